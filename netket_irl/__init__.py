@@ -1,0 +1,37 @@
+"""Neural quantum states trained by the linear method, for NetKet."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from netket_irl import driver, errors, lanczos, models, optimizer, sampler
+    from netket_irl.chemistry.molecule import Molecule
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Molecule",
+    "driver",
+    "errors",
+    "lanczos",
+    "models",
+    "optimizer",
+    "sampler",
+]
+
+# Names load on first use: importing NetKet takes seconds, and `--help` must not.
+_HOMES = {
+    "Molecule": "chemistry.molecule",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Molecules, their files and their Hamiltonians."""

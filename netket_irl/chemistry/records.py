@@ -1,0 +1,51 @@
+"""What a reader finds in a file: atoms, or integrals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Atom = tuple[str, tuple[float, float, float]]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Atoms, and what their file says about them; ``None`` where it is silent.
+
+    Attributes:
+        atoms: Element symbols as the periodic table spells them, with positions.
+        unit: ``"angstrom"`` or ``"bohr"``.
+        charge: The total charge.
+        spin: ``n_alpha - n_beta``.
+    """
+
+    atoms: tuple[Atom, ...]
+    unit: str | None = None
+    charge: int | None = None
+    spin: int | None = None
+
+
+@dataclass(frozen=True)
+class IntegralRecord:
+    """A spin-free Hamiltonian in real orthonormal orbitals, as a file gave it.
+
+    Attributes:
+        one_body: ``h[p, q]``, symmetric.
+        two_body: ``(pq|rs)`` in chemists' order, with all eight symmetries.
+        constant: The nuclear repulsion and any core energy.
+        n_electrons: ``None`` if the file is silent or holds a placeholder.
+        spin: ``n_alpha - n_beta`` as stated, even if impossible; or ``None``.
+        orbital_irreps: Labels that combine by XOR, with 0 totally symmetric, if
+            the file has labels and the integrals obey them.
+        first_irrep: The file's own number for label 0: 1 for Molpro's numbering,
+            0 for PySCF's.
+        irrep: The state's label that the file asks for, if it asks.
+    """
+
+    one_body: np.ndarray
+    two_body: np.ndarray
+    constant: float
+    n_electrons: int | None = None
+    spin: int | None = None
+    orbital_irreps: tuple[int, ...] | None = None
+    first_irrep: int = 1
+    irrep: int | None = None

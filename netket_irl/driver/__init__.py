@@ -1,0 +1,5 @@
+"""The drop-in replacement for :class:`netket.driver.VMC`."""
+
+from netket_irl.driver.vmc_irl import VMC_IRL
+
+__all__ = ["VMC_IRL"]

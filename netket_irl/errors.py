@@ -1,0 +1,39 @@
+"""The errors and warnings that this package raises on purpose."""
+
+__all__ = [
+    "CheckpointError",
+    "IRLError",
+    "IRLWarning",
+    "InputError",
+    "SCFError",
+    "TooLargeError",
+    "UnsupportedError",
+]
+
+
+class IRLError(Exception):
+    """Base class. Every message is one line that names the cause and the fix."""
+
+
+class InputError(IRLError, ValueError):
+    """A geometry, file or argument is malformed, ambiguous or impossible."""
+
+
+class UnsupportedError(IRLError, ValueError):
+    """The input is valid, but outside what the method can treat."""
+
+
+class TooLargeError(UnsupportedError):
+    """The problem is past a stated limit, or past the free memory."""
+
+
+class SCFError(IRLError, RuntimeError):
+    """Hartree-Fock did not converge."""
+
+
+class CheckpointError(IRLError, ValueError):
+    """A saved file is damaged, too new, or belongs to another problem."""
+
+
+class IRLWarning(UserWarning):
+    """The run goes on, but not as the input implied."""

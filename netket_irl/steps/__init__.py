@@ -1,0 +1,1 @@
+"""One interface, three ways to take a step: sampled, full sum and tree."""

@@ -1,0 +1,123 @@
+"""What the driver asks of a step, and what it gets back."""
+
+import abc
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
+from netket.stats import Stats
+from netket.vqs import VariationalState
+
+from netket_irl.errors import InputError
+from netket_irl.lanczos import LanczosResult, plain_lanczos, restarted_lanczos
+from netket_irl.lanczos.factorization import Matvec, Vector
+
+PyTree = Any
+Eigensolver = Literal["restarted", "plain"]
+Equations = Literal["bordered", "printed"]
+Memory = dict[str, np.ndarray]
+
+KRYLOV_SIZE = 20
+
+
+@dataclass(frozen=True)
+class StepOptions:
+    """The user's choices; see :class:`netket_irl.driver.VMC_IRL`."""
+
+    diag_shift: float | None = None
+    eigensolver: Eigensolver = "restarted"
+    equations: Equations = "bordered"
+
+    def __post_init__(self) -> None:
+        require_choice("eigensolver", self.eigensolver, get_args(Eigensolver))
+        require_choice("equations", self.equations, get_args(Equations))
+        if self.diag_shift is not None and not 0 <= self.diag_shift < np.inf:
+            raise InputError(
+                f"diag_shift must be None or a number >= 0, got {self.diag_shift}."
+            )
+
+    def solve(
+        self,
+        matvec: Matvec,
+        start: Vector,
+        *,
+        tolerance: float = 1e-12,
+        max_products: int = 10_000,
+    ) -> LanczosResult:
+        """The lowest Ritz pair, from the chosen eigensolver."""
+        if self.eigensolver == "plain":
+            m = min(KRYLOV_SIZE, max_products)
+            return plain_lanczos(matvec, start, m=m, tolerance=tolerance)
+        return restarted_lanczos(
+            matvec, start, m=KRYLOV_SIZE, tolerance=tolerance, max_products=max_products
+        )
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {choices}, got {value!r}.")
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """What one step logs under ``IRL``.
+
+    Attributes:
+        energy: The energy of the network after the step.
+        energy_error: Its standard error; 0 for an exact sum.
+        ritz_value: The energy of the linearised state, which no network need reach.
+        damping: The shift of the H block, in the Hamiltonian's units.
+        residual: The eigensolver's residual norm.
+        n_products: The products that the eigensolver took.
+        accepted: Whether the step moved the parameters to a better point.
+        converged: Whether the network is known to be an eigenstate.
+        details: Further numbers, under the same keys at every step.
+    """
+
+    energy: float
+    energy_error: float
+    ritz_value: float
+    damping: float
+    residual: float
+    n_products: int
+    accepted: bool
+    converged: bool
+    details: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The outcome of a step, before the driver stores it.
+
+    Attributes:
+        energy: The energy before the step, as NetKet logs it.
+        parameters: The new parameters, with the old ones' structure and types.
+        report: What to log.
+    """
+
+    energy: Stats
+    parameters: PyTree
+    report: StepReport
+
+
+class Step(abc.ABC):
+    """One way to take a linear-method step for a fixed Hamiltonian.
+
+    A callback may drop a proposal, and a user may set the parameters between two
+    calls, so a step must not assume that its last proposal was stored.
+    """
+
+    name: ClassVar[str]
+
+    @abc.abstractmethod
+    def propose(self, state: VariationalState) -> Proposal:
+        """Find better parameters, and leave those of `state` as they are."""
+
+    @abc.abstractmethod
+    def memory(self) -> Memory:
+        """All that the next step depends on, apart from the state, as host arrays."""
+
+    @abc.abstractmethod
+    def restore(self, memory: Memory) -> None:
+        """Continue from what :meth:`memory` returned, perhaps in another process."""
