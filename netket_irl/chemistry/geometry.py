@@ -63,10 +63,7 @@ def parse_geometry(geometry: str | Iterable[Any] | Geometry) -> Geometry:
     """
     if isinstance(geometry, Geometry):
         return geometry
-    if isinstance(geometry, str):
-        rows = _text_rows(geometry)
-    else:
-        rows = _listed_rows(geometry)
+    rows = _text_rows(geometry) if isinstance(geometry, str) else _listed_rows(geometry)
     if not rows:
         raise InputError(f"The geometry has no atoms. Give some, {_EXAMPLE}.")
     if len(rows[0][1]) == 1:

@@ -1,0 +1,114 @@
+"""Integral tensors and their symmetries."""
+
+import numpy as np
+
+from netket_irl.chemistry.readers.fcidump_rows import Rows
+from netket_irl.errors import InputError
+
+Symmetry = tuple[tuple[int, ...], ...]
+
+SYMMETRIC: Symmetry = ((0, 1), (1, 0))
+# Real values in complex orbitals.
+FOURFOLD: Symmetry = ((0, 1, 2, 3), (2, 3, 0, 1), (1, 0, 3, 2), (3, 2, 1, 0))
+# Real orbitals that differ between the two electrons.
+WITHIN_PAIRS: Symmetry = ((0, 1, 2, 3), (1, 0, 2, 3), (0, 1, 3, 2), (1, 0, 3, 2))
+EIGHTFOLD: Symmetry = WITHIN_PAIRS + tuple(p[2:] + p[:2] for p in WITHIN_PAIRS)
+
+# Writers drop integrals below about 1e-8, so no check can be much tighter.
+MIN_TOLERANCE = 1e-7
+MAX_TOLERANCE = 1e-5
+
+
+class Contradiction(InputError):
+    """Two lines give different values to integrals that must be equal."""
+
+    finding = ""
+
+
+def fill(rows: Rows, n: int, symmetry: Symmetry) -> np.ndarray:
+    """Build a tensor from listed values, averaging those that symmetry equates."""
+    shape = (n,) * len(symmetry[0])
+    indices = rows.indices.T - 1
+    orbit = np.full(len(rows), n**4)
+    for order in symmetry:
+        flat = np.ravel_multi_index(tuple(indices[list(order)]), shape)
+        orbit = np.minimum(orbit, flat)
+    _, first, group = np.unique(orbit, return_index=True, return_inverse=True)
+    deviation = np.abs(rows.values - rows.values[first[group]])
+    if (deviation > MAX_TOLERANCE).any():
+        later = np.argmax(deviation > MAX_TOLERANCE)
+        earlier = first[group[later]]
+        finding = (
+            f"Lines {rows.lines[earlier]} and {rows.lines[later]} give "
+            f"{rows.values[earlier]} and {rows.values[later]} for integrals that are "
+            "equal in real orbitals."
+        )
+        error = Contradiction(
+            f"{finding} Correct one; non-Hermitian integrals are not supported."
+        )
+        error.finding = finding
+        raise error
+    values = np.bincount(group, rows.values) / np.bincount(group)
+    tensor = np.zeros(shape)
+    for order in symmetry:
+        tensor[tuple(indices[list(order)][:, first])] = values
+    return tensor
+
+
+def tolerance_of(values: np.ndarray) -> float:
+    """Return how far checks on these values may miss, given their printed digits."""
+    sample = values[:: len(values) // 500 + 1].tolist()
+    for digits in range(8, 11):
+        if all(x in (round(x, digits), float(f"{x:.{digits}e}")) for x in sample):
+            return MAX_TOLERANCE * 10.0 ** (8 - digits)
+    return MIN_TOLERANCE
+
+
+def largest_difference(first: np.ndarray, second: np.ndarray) -> float:
+    """Return ``max |first - second|``, a slice at a time to spare memory."""
+    return max(float(np.abs(a - b).max()) for a, b in zip(first, second))
+
+
+def is_eightfold(two_body: np.ndarray, tolerance: float) -> bool:
+    """Tell whether ``(pq|rs)`` has the symmetries of real orbitals."""
+    return all(
+        largest_difference(two_body, two_body.transpose(order)) <= tolerance
+        for order in ((1, 0, 2, 3), (2, 3, 0, 1))
+    )
+
+
+def symmetrized(two_body: np.ndarray) -> np.ndarray:
+    """Make the eight symmetries exact."""
+    for order in ((1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)):
+        two_body = two_body + two_body.transpose(order)
+    return np.ascontiguousarray(two_body / 8)
+
+
+def rotated(two_body: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Transform ``(pq|rs)``: the first pair by ``left``, the second by ``right``."""
+    for matrix in (left.conj(), left, right.conj(), right):
+        two_body = np.tensordot(two_body, matrix, (0, 0))
+    return two_body
+
+
+def obey_labels(one_body: np.ndarray, two_body: np.ndarray, labels: np.ndarray) -> bool:
+    """Tell whether every integral whose labels do not cancel under XOR vanishes."""
+    pairs = labels[:, None] ^ labels
+    if (np.abs(one_body[pairs != 0]) > MIN_TOLERANCE).any():
+        return False
+    return not any(
+        (np.abs(block[row[:, None, None] != pairs]) > MIN_TOLERANCE).any()
+        for row, block in zip(pairs, two_body)
+    )
+
+
+def consistent_signs(products: np.ndarray) -> np.ndarray:
+    """Find signs with ``s[p] s[q] = sign(products[p, q])``, largest entries first."""
+    signs = np.zeros(len(products))
+    signs[0] = 1
+    for _ in range(len(products) - 1):
+        known, unknown = np.flatnonzero(signs), np.flatnonzero(signs == 0)
+        links = products[np.ix_(known, unknown)]
+        p, q = np.unravel_index(np.abs(links).argmax(), links.shape)
+        signs[unknown[q]] = signs[known[p]] * (-1 if links[p, q] < 0 else 1)
+    return signs
