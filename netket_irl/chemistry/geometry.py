@@ -37,10 +37,13 @@ _LABEL = re.compile(r"([a-z]{1,2})(?:[_@:-]?\d+[a-z']?|_\w+|\(\d+\))?|0*(\d+)(?:
 _GHOST = re.compile(r"(?:xx?|bq|gh|da|du)(?![a-z]).*|ghost.*|@.*|[a-z]+:|0+(?:\.0*)?")
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eEdD][+-]?\d+)?")
+# One atom, as a spreadsheet saves it where commas are decimal marks.
+_SEMICOLON_CELLS = re.compile(r"\s*\w+(?:\s*;\s*[-+.\d][-+.,\deEdD]*){3}[\s;]*")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u2018\u2019", "'")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # Full width.
     | dict.fromkeys("\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff")
 )
 _EXAMPLE = "as in 'N 0 0 0; N 0 0 1.1'"
@@ -159,7 +162,8 @@ def _text_rows(text: str) -> list[Row]:
     lines = plain_text(text).split("\n")
     rows: list[Row] = []
     for number, line in enumerate(lines, 1):
-        for part in re.split("[#!]", line, maxsplit=1)[0].split(";"):
+        line = re.split("[#!]", line, maxsplit=1)[0]
+        for part in [line] if _SEMICOLON_CELLS.fullmatch(line) else line.split(";"):
             if fields := split_fields(part):
                 place = f"line {number}" if len(lines) > 1 else f"atom {len(rows) + 1}"
                 rows.append((place, fields))

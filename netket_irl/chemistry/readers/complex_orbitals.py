@@ -64,7 +64,7 @@ def _real_combinations(
     mirrored = two_body[np.ix_(partner, partner)]
     signs = consistent_signs(np.einsum("pqrs,qprs->pq", two_body, mirrored))
     unitary = np.zeros((n, n), complex)
-    for p, q in enumerate(partner):
+    for p, q in enumerate(partner.tolist()):
         if p == q:
             unitary[p, p] = 1 if signs[p] > 0 else 1j
         elif p < q:

@@ -107,7 +107,8 @@ def _require_complete(rows: Rows, header: Header) -> None:
         )
     first, second = one_body.indices[:, :2].T
     n_diagonal = len(set(first[first == second]))
-    if 0 < n_diagonal < header.n_orbitals and one_body.lines[-1] == rows.lines[-1]:
+    is_partial = 0 < n_diagonal < header.n_orbitals and not header.unrestricted
+    if is_partial and one_body.lines[-1] == rows.lines[-1]:
         warnings.warn(
             f"The FCIDUMP ends with h[p, p] given for {n_diagonal} of "
             f"{header.n_orbitals} orbitals, and the rest count as zero. Check that it "
@@ -231,7 +232,7 @@ def _spin_orbital_blocks(rows: Rows, header: Header) -> tuple[list[Rows], np.nda
 
 
 def _require_within(rows: Rows, n: int) -> None:
-    beyond = rows[(rows.indices > n).any(axis=1)]
+    beyond = rows[np.flatnonzero(rows.indices.max(axis=1) > n)]
     if len(beyond):
         raise InputError(
             f"Line {beyond.lines[0]} has the index {beyond.indices[0].max()}, but "

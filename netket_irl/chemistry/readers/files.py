@@ -111,6 +111,8 @@ def decode(data: bytes) -> str:
             "OpenFermion's HDF5 file."
         )
     text = plain_text(text).rstrip("\x1a")  # DOS marks the end of a file.
+    if "```" in text:  # Pasted with its Markdown fence.
+        text = re.sub(r"(?m)^```\w* *$", "", text)
     if not text or text.isspace():
         raise InputError("The file is empty. Check that it was written completely.")
     return text

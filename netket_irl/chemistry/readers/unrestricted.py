@@ -33,8 +33,8 @@ def require_rotation(
     if not miss <= tolerance:
         raise UnsupportedError(
             "The file is unrestricted, and its beta integrals are no rotation of the "
-            f"alpha ones (they miss by {miss:.1e} Ha), as after a frozen core or an "
-            "active space. Write it from RHF or ROHF orbitals, or with all orbitals."
+            f"alpha ones (they miss by {miss:.1e} Ha), so its Hamiltonian depends on "
+            "spin. Write it from RHF or ROHF orbitals."
         )
 
 

@@ -108,9 +108,9 @@ def _find_frames(lines: list[str]) -> list[_Frame]:
                 break
             continue  # A title above the frames, or notes below one.
         count = int(match[1][:18])
-        following = filled[position : position + count + 2]
-        if frames and not any(_resembles_atom(lines[i]) for i in following[:2]):
-            continue
+        following = filled[position : position + min(count, MAX_ATOMS) + 2]
+        if position > 1 and not any(_resembles_atom(lines[i]) for i in following[:2]):
+            continue  # A number among the notes.
         comment = None
         if following and _is_comment(lines, start, count, following):
             comment = following.pop(0)
@@ -160,7 +160,7 @@ def _read_frame(lines: list[str], frame: _Frame) -> Geometry:
     keys = xyz_comment.parse_keys(comment)
     xyz_comment.refuse_crystal(keys)
     _refuse_cell_vectors([lines[row] for row in frame.rows])
-    if len(frame.rows) > MAX_ATOMS:
+    if min(frame.count, len(frame.rows)) > MAX_ATOMS:
         raise TooLargeError(f"{promise}, but the limit is {MAX_ATOMS}. Use fewer.")
     columns = xyz_comment.atom_columns(keys, place)
 

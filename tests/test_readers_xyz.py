@@ -1,0 +1,127 @@
+import pytest
+
+from netket_irl.chemistry.readers import read_file, read_xyz, xyz
+from netket_irl.chemistry.records import Geometry
+from netket_irl.errors import InputError, IRLWarning, TooLargeError, UnsupportedError
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ROWS = "O 0.0 0.0 0.1\nH 0.0 0.7 -0.5\n"
+ATOMS = (("O", (0, 0, 0.1)), ("H", (0, 0.7, -0.5)))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "input").write_text(text, encoding="utf-8")
+        return read_xyz(tmp_path / "input", **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"2\nhydroxyl\n{ROWS}",
+        f"  2 atoms\n\n{ROWS}\n\n",
+        f"2\n{ROWS}",
+        f"2\n17\n{ROWS}",
+        f"2\n1 0.5 0.25 0.125\n{ROWS}",
+        f"A title\n\n2\n# comment\n{ROWS}",
+        f"2\nhydroxyl\n{ROWS}".replace("\n", "\n\n"),
+        ROWS,
+        f"```xyz\n{ROWS}```\n",
+        "2\n\n8\t0\t0\t1*^-1\t-0.4\nh1\t0\t.7\t-5D-1\t0.4\n1.0 36.2 39.7 40.1\nO\tO\n",
+        "2,,,\nhydroxyl,,,\nO,0,0,0.1\nH,0,0.7,-0.5\n,,,\n",
+        "2;;;\n;;;\nO;0;0;0,1\nH;0;0,7;-0,5\n",
+        "2\nProperties=pos:R:3:m:R:1:Z:I:1\n0 0 .1 16.0 8\n0 .7 -.5 1.0 1\n",
+        "2\n\nO 0.0 0.0 0.1 T T\nH 0.0 0.7 \u22120.5 F T",
+        f'2\nLattice="9 0 0 0 9 0 0 0 9" pbc="F F F" units=eV\n{ROWS}',
+    ],
+)
+def test_layouts_of_one_molecule_agree(read, text):
+    assert read(text) == Geometry(ATOMS)
+
+
+@pytest.mark.parametrize(
+    ("comment", "expected"),
+    [
+        ("charge=-1 multiplicity=3", (None, -1, 2)),
+        ('Charge = "+1.0", Mult = 1', (None, 1, 0)),
+        ("charge=1,mult=3", (None, 1, 2)),
+        ("charge: -1 energy: -75.1", (None, -1, None)),
+        ('note="charge=2" partial_charge=0.3', (None, None, None)),
+        ("spin=1", (None, None, 1)),
+        ("spin=2", (None, None, 1)),
+        ("spin=2 charge=1", (None, 1, 2)),
+        ("units=Bohr", ("bohr", None, None)),
+    ],
+)
+def test_comment_gives_unit_charge_and_spin(read, comment, expected):
+    assert read(f"2\n{comment}\n{ROWS}") == Geometry(ATOMS, *expected)
+
+
+def test_bohr_in_free_text_is_pointed_out(read):
+    with pytest.warns(IRLWarning, match="mentions bohr"):
+        assert read(f"2\nin Bohr\n{ROWS}").unit is None
+
+
+def test_frames(read):
+    text = f"2\n\n{ROWS}notes\n\n1\ncharge=1\n7 0 0 0\n1\n3\nHe 0 0 1\n"
+    with pytest.warns(IRLWarning, match="3 frames.*--frame"):
+        assert read(text).atoms == ATOMS
+    assert read(text, frame=0).atoms == ATOMS
+    assert read(text, frame=1) == Geometry((("N", (0, 0, 0)),), charge=1)
+    assert read(text, frame=-1).atoms == (("He", (0, 0, 1)),)
+    with pytest.raises(InputError, match="3 frame.*from 0 to 2"):
+        read(text, frame=3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"3\nwater\n{ROWS}", "as 3, but 2 follow"),
+        (f"3\n\n{ROWS}2\n\n{ROWS}", "as 3, but 2 follow"),
+        (f"{10**15}\n\n{ROWS}", "but 2 follow"),
+        (f"1\n\n{ROWS}", "line 4 holds one more"),
+        ("0\n\n", "at least one atom"),
+        ("2\n\nO 0 0 0\nH 0 0.7", "line 4, 'H 0 0.7' has 3"),
+        (f"3\n\nQq 0 0 0\n{ROWS}", "line 3, 'Qq'"),
+        ("1\n\nH,0,0,1,5\n", "decimal"),
+        (f"2\ncharge=0.5\n{ROWS}", "line 2, charge='0.5'"),
+        (f"2\nmultiplicity=0\n{ROWS}", "multiplicity is 0"),
+        (f"2\nunits=nm\n{ROWS}", "unit is nm"),
+        (f"2\nProperties=species:S:1\n{ROWS}", "does not locate"),
+        (f"2\nProperties=id:I:1:species:S:1:pos:R:3\n{ROWS}", "fewer columns"),
+        ('{\n"a": [\n1\n]\n}\n', "neither XYZ"),
+        ("&FCI NORB=1 /\n", "FCIDUMP, not a geometry"),
+    ],
+)
+def test_refusal_names_the_cause(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f'2\nLattice="4 0 0 0 4 0 0 0 4"\n{ROWS}',
+        f'2\nLattice="4 0 0 0 4 0 0 0 4" pbc="F F T"\n{ROWS}',
+        f"2\n\n{ROWS}VEC1 4 0 0\n",
+        f"{ROWS}Tv 4 0 0\n",
+    ],
+)
+def test_crystal_is_refused(read, text):
+    with pytest.raises(UnsupportedError, match="crystal"):
+        read(text)
+
+
+def test_too_many_atoms_are_refused(read, monkeypatch):
+    monkeypatch.setattr(xyz, "MAX_ATOMS", 1)
+    with pytest.raises(TooLargeError, match="limit is 1"):
+        read(f"2\n\n{ROWS}")
+
+
+def test_users_crystal_is_refused(user_inputs):
+    with pytest.raises(UnsupportedError, match="crystal"):
+        read_file(user_inputs / "mgo_periodic_extxyz.xyz")
