@@ -1,9 +1,14 @@
 """Picks the kind of step for a Hamiltonian and a state."""
 
+from collections.abc import Sequence
+
 import netket as nk
 
-from netket_irl.errors import UnsupportedError
+from netket_irl.chemistry.operator import MolecularHamiltonian
+from netket_irl.errors import TooLargeError, UnsupportedError
+from netket_irl.models import FermionicARNN
 from netket_irl.steps.base import Step, StepOptions, require_choice
+from netket_irl.steps.tree.step import TreeStep
 
 # A method is logged as its position here, since NetKet's loggers take only numbers.
 METHODS = ("tree", "full_sum", "sampled")
@@ -14,10 +19,27 @@ def make_step(
     state: nk.vqs.VariationalState,
     method: str,
     options: StepOptions,
+    orthogonal_to: Sequence[nk.vqs.VariationalState] = (),
 ) -> Step:
     """The step that `method` names, or for ``"auto"`` the best one that applies."""
     require_choice("method", method, ("auto", *METHODS))
     require_pure_state(state)
+    model = state.model
+    is_ours = isinstance(model, FermionicARNN)
+    is_pinned = is_ours and model.layout.total_spin is not None
+    if method == "tree" or method == "auto" and is_ours:
+        try:
+            return TreeStep(hamiltonian, state, options, orthogonal_to)
+        except UnsupportedError as error:
+            # Sampling is no way out for a molecule that is too large for the tree.
+            is_molecular = isinstance(hamiltonian, MolecularHamiltonian)
+            if method == "tree" or is_molecular and isinstance(error, TooLargeError):
+                raise
+    if orthogonal_to or is_pinned:
+        raise UnsupportedError(
+            "Only the tree step can enforce orthogonal_to or a pinned total spin. Use "
+            "a FermionicARNN with head='signed', a real Hamiltonian and method='tree'."
+        )
     if method == "auto":
         method = "sampled" if isinstance(state, nk.vqs.MCState) else "full_sum"
     if method == "full_sum":

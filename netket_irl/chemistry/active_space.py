@@ -1,0 +1,152 @@
+"""Which orbitals are correlated, and the integrals that are left for them."""
+
+import operator
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import ao2mo, lib, scf
+
+from netket_irl.chemistry.mean_field import SERIAL_FUNCTIONS, Orbitals
+from netket_irl.errors import InputError, IRLWarning
+from netket_irl.fock.integrals import Integrals
+from netket_irl.limits import require_orbitals
+
+
+class Window(NamedTuple):
+    """A doubly occupied core, and after it the active orbitals."""
+
+    n_core: int
+    n_active: int
+
+    @property
+    def active(self) -> slice:
+        """The active orbitals."""
+        return slice(self.n_core, self.n_core + self.n_active)
+
+
+def whole_number(name: str, value: Any) -> int:
+    """An integer argument, or an error that names it."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be an integer, got {value!r}.") from None
+
+
+def choose_window(
+    n_orbitals: int,
+    n_electrons: tuple[int, int],
+    frozen_core: int,
+    active_space: tuple[int, int] | None,
+) -> Window:
+    """Check the user's choice, and the size of what it leaves."""
+    n_core, pairs = whole_number("frozen_core", frozen_core), min(n_electrons)
+    if not 0 <= n_core <= pairs or 2 * n_core == sum(n_electrons):
+        raise InputError(
+            f"frozen_core={n_core} is impossible with {n_electrons} electrons. Freeze "
+            "only doubly occupied orbitals, and leave some electrons active."
+        )
+    n_active = n_orbitals - n_core
+    if active_space is not None:
+        if np.shape(active_space) != (2,):
+            raise InputError(
+                f"active_space must be (electrons, orbitals), got {active_space!r}."
+            )
+        electrons, n_active = (whole_number("active_space", x) for x in active_space)
+        inactive, odd = divmod(sum(n_electrons) - electrons, 2)
+        if odd or electrons < 1 or not n_core <= inactive <= pairs:
+            raise InputError(
+                f"{electrons} active electrons are impossible with {n_electrons} in "
+                f"all and {n_core} frozen orbitals. The others must fill whole orbitals."
+            )
+        n_core = inactive
+        if not max(n_electrons) <= n_core + n_active <= n_orbitals:
+            raise InputError(
+                f"{electrons} active electrons need between {max(n_electrons) - n_core} "
+                f"and {n_orbitals - n_core} active orbitals here, got {n_active}."
+            )
+    require_orbitals(n_active)
+    return Window(n_core, n_active)
+
+
+def warn_if_shell_is_split(energies: np.ndarray, window: Window) -> None:
+    """A cut through degenerate orbitals makes the result depend on their rotation."""
+    for edge in (window.active.start, window.active.stop):
+        if 0 < edge < len(energies) and abs(energies[edge] - energies[edge - 1]) < 1e-6:
+            warnings.warn(
+                f"The active space splits the degenerate orbitals {edge - 1} and "
+                f"{edge}, which breaks the symmetry. Include both, or neither.",
+                IRLWarning,
+                stacklevel=2,
+            )
+
+
+def from_orbitals(orbitals: Orbitals, window: Window) -> Integrals:
+    """Transform PySCF's integrals, with the core's field folded in."""
+    solver, mol = orbitals.mean_field, orbitals.mean_field.mol
+    core = orbitals.coefficients[:, : window.n_core]
+    active = np.ascontiguousarray(orbitals.coefficients[:, window.active])
+    one_body, constant = np.asarray(solver.get_hcore()), solver.energy_nuc()
+    # A model Hamiltonian has no atoms to compute its integrals from.
+    stored = getattr(solver, "_eri", None)
+    with lib.with_omp_threads(1 if mol.nao <= SERIAL_FUNCTIONS else None):
+        if window.n_core:
+            density = 2 * core @ core.T
+            coulomb, exchange = (
+                scf.hf.get_jk(mol, density)
+                if stored is None
+                else scf.hf.dot_eri_dm(stored, density, hermi=1)
+            )
+            field = coulomb - exchange / 2
+            constant += np.vdot(density, one_body + field / 2)
+            one_body = one_body + field
+        packed = ao2mo.full(mol if stored is None else stored, active)
+    return symmetrised(active.T @ one_body @ active, packed, constant)
+
+
+def from_integrals(
+    integrals: Integrals, order: np.ndarray, window: Window
+) -> Integrals:
+    """The same, for integrals that are already in orbitals."""
+    core, active = order[: window.n_core], order[window.active]
+    h, g = integrals.one_body, integrals.two_body
+    field = 2 * g[:, :, core, core].sum(axis=2) - g[:, core, core, :].sum(axis=1)
+    constant = integrals.constant + (2 * h + field)[core, core].sum()
+    one_body = (h + field)[np.ix_(active, active)]
+    return symmetrised(one_body, g[np.ix_(*[active] * 4)], constant)
+
+
+def symmetrised(
+    one_body: np.ndarray, two_body: np.ndarray, constant: float
+) -> Integrals:
+    """Read-only integrals with exact index symmetries, from any of PySCF's packings."""
+    n = len(one_body)
+    two_body = ao2mo.restore(1, ao2mo.restore(8, np.ascontiguousarray(two_body), n), n)
+    arrays = (one_body + one_body.T) / 2, np.array(two_body).reshape((n,) * 4)
+    for array in arrays:
+        array.flags.writeable = False
+    return Integrals(*arrays, float(constant))
+
+
+def aufbau_order(
+    integrals: Integrals, n_electrons: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Orbitals by energy, and the energies, for a file that may list them by irrep."""
+    h = np.diag(integrals.one_body)
+    coulomb = np.einsum("ppqq->pq", integrals.two_body)
+    repulsion = coulomb - np.einsum("pqqp->pq", integrals.two_body) / 2
+    filling = sum((np.arange(len(h)) < count).astype(float) for count in n_electrons)
+
+    def settle(order: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        visited = []
+        for _ in range(10):
+            occupation = np.asarray(filling)[np.argsort(order)]
+            energies = h + repulsion @ occupation
+            total = round(float(occupation @ (h + energies) / 2), 9)
+            ranked = np.lexsort((energies.round(9), -occupation))
+            visited.append((total, ranked, energies[ranked]))
+            order = np.argsort(energies, kind="stable")
+        return min(visited, key=lambda entry: entry[0])
+
+    starts = (np.arange(len(h)), np.argsort(h, kind="stable"))
+    return min(map(settle, starts), key=lambda entry: entry[0])[1:]

@@ -1,0 +1,301 @@
+"""A molecule as NetKet sees it."""
+
+import os
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyscf import gto, scf
+
+from netket_irl import archive
+from netket_irl.chemistry import mean_field, readers
+from netket_irl.chemistry import system as systems
+from netket_irl.chemistry.active_space import whole_number
+from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
+from netket_irl.chemistry.geometry import in_angstrom, parse_geometry
+from netket_irl.chemistry.mean_field import Basis
+from netket_irl.chemistry.records import Geometry, IntegralRecord
+from netket_irl.chemistry.states import describe_spin, irrep_of, spin_squared
+from netket_irl.chemistry.system import Request, System
+from netket_irl.distributed import is_distributed
+from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.fock.problem import Problem
+
+if TYPE_CHECKING:
+    import netket as nk
+    import openfermion
+
+Path = str | os.PathLike[str]
+
+
+class Molecule:
+    """An electronic Hamiltonian, in Hartree-Fock orbitals from PySCF.
+
+    The state sought is the lowest with the given numbers of alpha and beta
+    electrons, in whichever irrep and spin it lies, unless `irrep` or `total_spin`
+    pins it. The last four arguments apply to every other constructor too.
+
+    Args:
+        geometry: ``"N 0 0 0; N 0 0 1.1"``, or ``[(symbol, (x, y, z)), ...]``.
+        basis: The name of a PySCF basis, or a name for each element.
+        charge: The total charge.
+        spin: ``n_alpha - n_beta``, as in PySCF.
+        unit: ``"angstrom"`` (the default) or ``"bohr"``.
+        frozen_core: How many of the lowest orbitals stay doubly occupied, or
+            ``True`` for PySCF's chemical core.
+        active_space: ``(electrons, orbitals)`` around the Fermi level.
+        irrep: The state's irrep, such as ``"B1g"``; for an FCIDUMP, its number.
+        total_spin: The state's ``S``: 0 for a singlet, 0.5 for a doublet.
+
+    Example:
+        >>> water = Molecule("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", frozen_core=True)
+        >>> water.n_orbitals, water.n_electrons, water.point_group
+        (6, (4, 4), 'C2v')
+    """
+
+    _system: System
+
+    def __init__(
+        self,
+        geometry: Any,
+        basis: Basis = "sto-3g",
+        charge: int = 0,
+        spin: int = 0,
+        *,
+        unit: str | None = None,
+        frozen_core: bool | int = False,
+        active_space: tuple[int, int] | None = None,
+        irrep: str | int | None = None,
+        total_spin: float | None = None,
+    ) -> None:
+        atoms = in_angstrom(parse_geometry(geometry), unit)
+        charge, spin = whole_number("charge", charge), whole_number("spin", spin)
+        mol = mean_field.build_mole(atoms, basis, charge, spin)
+        request = Request(frozen_core, active_space, irrep, total_spin)
+        system = systems.from_mole(mol, spin, request)
+        named = basis if isinstance(basis, str) else dict(basis)
+        self._adopt(replace(system, origin=system.origin | {"basis": named}))
+
+    def _adopt(self, system: System) -> None:
+        # Orbitals may differ between processes, and parameters mean nothing then.
+        if is_distributed():
+            system = System.from_dict(archive.shared(system.to_dict()))
+        self._system = system
+
+    @classmethod
+    def _of(cls, system: System) -> "Molecule":
+        molecule = object.__new__(cls)
+        molecule._adopt(system)
+        return molecule
+
+    @classmethod
+    def builtin(cls, name: str, **options: Any) -> "Molecule":
+        """One of the named geometries, such as ``"N2"``, with `Molecule`'s options."""
+        if (known := builtin_name(name)) is None:
+            raise InputError(
+                f"No built-in molecule is named {name!r}. The names are "
+                f"{', '.join(builtin_geometries())}."
+            )
+        geometry = replace(parse_geometry(builtin_geometries()[known]), unit="angstrom")
+        return cls(geometry, **options)
+
+    @classmethod
+    def from_xyz(
+        cls,
+        path: Path,
+        basis: Basis = "sto-3g",
+        charge: int | None = None,
+        spin: int | None = None,
+        *,
+        frame: int | None = None,
+        **options: Any,
+    ) -> "Molecule":
+        """Read an XYZ file. `charge` and `spin` default to the file's, or else 0.
+
+        Of several frames, `frame` picks one, counting from 0.
+        """
+        geometry = readers.read_xyz(path, frame=frame)
+        return cls._from_geometry(geometry, basis, charge, spin, **options)
+
+    @classmethod
+    def _from_geometry(
+        cls,
+        geometry: Geometry,
+        basis: Basis = "sto-3g",
+        charge: int | None = None,
+        spin: int | None = None,
+        **options: Any,
+    ) -> "Molecule":
+        charge = (geometry.charge or 0) if charge is None else charge
+        spin = (geometry.spin or 0) if spin is None else spin
+        return cls(geometry, basis, charge, spin, **options)
+
+    @classmethod
+    def from_fcidump(
+        cls,
+        path: Path,
+        *,
+        n_electrons: int | None = None,
+        spin: int | None = None,
+        **options: Any,
+    ) -> "Molecule":
+        """Read an FCIDUMP file. `n_electrons` and `spin` override NELEC and MS2."""
+        return cls._from_record(
+            readers.read_fcidump(path), n_electrons, spin, **options
+        )
+
+    @classmethod
+    def from_openfermion(
+        cls,
+        source: Any,
+        *,
+        n_electrons: int | None = None,
+        spin: int | None = None,
+        **options: Any,
+    ) -> "Molecule":
+        """Take a ``MolecularData``, its HDF5 file, or an ``InteractionOperator``.
+
+        An operator does not know `n_electrons`, so it must be given.
+        """
+        record = readers.read_openfermion(source)
+        return cls._from_record(record, n_electrons, spin, **options)
+
+    @classmethod
+    def _from_record(
+        cls,
+        record: IntegralRecord,
+        n_electrons: int | None = None,
+        spin: int | None = None,
+        **options: Any,
+    ) -> "Molecule":
+        return cls._of(
+            systems.from_record(record, n_electrons, spin, Request(**options))
+        )
+
+    @classmethod
+    def from_pyscf(cls, source: Any, **options: Any) -> "Molecule":
+        """Take a PySCF molecule, or a mean field with its orbitals as they are.
+
+        Pseudopotentials and any other change to the core Hamiltonian carry over.
+        Two-electron integrals are exact even if the mean field fitted them.
+        """
+        solved = source if isinstance(source, scf.hf.SCF) else None
+        mol = source if solved is None else solved.mol
+        if hasattr(mol, "lattice_vectors"):
+            raise UnsupportedError("This is a crystal. Only molecules are supported.")
+        if not isinstance(mol, gto.Mole):
+            raise InputError(
+                f"from_pyscf takes a Mole or a mean field, got a {type(source).__name__}."
+            )
+        if solved is None:
+            mol = mol.copy().build(False, False, verbose=0)
+        else:
+            solved = solved.copy().run() if solved.mo_coeff is None else solved
+            mean_field.require_converged(solved)
+        return cls._of(systems.from_mole(mol, mol.spin, Request(**options), solved))
+
+    @cached_property
+    def hilbert(self) -> "nk.hilbert.SpinOrbitalFermions":
+        """The space of determinants. PySCF's alpha electrons are its first block."""
+        import netket as nk
+
+        return nk.hilbert.SpinOrbitalFermions(
+            self.n_orbitals, s=1 / 2, n_fermions_per_spin=self.n_electrons
+        )
+
+    @cached_property
+    def hamiltonian(self) -> "nk.operator.DiscreteJaxOperator":
+        """The Hamiltonian in hartree, as NetKet's number-conserving operator."""
+        from netket_irl.chemistry.operator import MolecularHamiltonian
+
+        return MolecularHamiltonian(self.hilbert, self._system.integrals)
+
+    def to_openfermion(self) -> "openfermion.InteractionOperator":
+        """The Hamiltonian on interleaved spin orbitals, alpha on the even ones."""
+        from netket_irl.chemistry.operator import interaction_operator
+
+        return interaction_operator(self._system.integrals)
+
+    @property
+    def one_body(self) -> np.ndarray:
+        """``h[p, q]`` in the active orbitals, with the field of any core."""
+        return self._system.integrals.one_body
+
+    @property
+    def two_body(self) -> np.ndarray:
+        """``(pq|rs)`` in the active spatial orbitals, in chemists' order."""
+        return self._system.integrals.two_body
+
+    @property
+    def constant(self) -> float:
+        """The nuclear repulsion, plus the energy of any core."""
+        return self._system.integrals.constant
+
+    @property
+    def n_orbitals(self) -> int:
+        """The number of active spatial orbitals."""
+        return self._system.integrals.n_orbitals
+
+    @property
+    def n_electrons(self) -> tuple[int, int]:
+        """The active ``(n_alpha, n_beta)``."""
+        return self._system.n_electrons
+
+    @property
+    def orbitals(self) -> np.ndarray | None:
+        """PySCF's ``mo_coeff``, core included; ``None`` if integrals were given."""
+        return self._system.origin.get("orbitals")
+
+    @property
+    def hf_energy(self) -> float | None:
+        """The mean field's energy; ``None`` if integrals were given."""
+        return self._system.origin.get("hf_energy")
+
+    @property
+    def point_group(self) -> str | None:
+        """The abelian group that the geometry has within about 0.001 angstrom."""
+        return self._system.group
+
+    @cached_property
+    def _problem(self) -> Problem:
+        own = self._system
+        pins = (own.implied_irrep, own.irrep, own.total_spin)
+        return Problem(own.integrals, own.n_electrons, own.orbital_irreps, *pins)
+
+    def _problem_for(self, state: int) -> Problem:
+        """The problem, once its sectors are probed and any surprise is announced."""
+        system, found = self._system, self._problem.lowest_states(state + 1)[-1]
+        surprises = []
+        if found.contested:
+            surprises.append(
+                "Another irrep or spin lies too close to tell which is lower. Pin each "
+                "with irrep and total_spin, and compare their energies."
+            )
+        irrep = irrep_of(system, found.solution.state)
+        is_expected = irrep == system.implied_irrep or system.irrep is not None
+        if not state and system.irrep_names and not is_expected:
+            names = system.irrep_names
+            surprises.append(
+                f"The lowest state is in irrep {names[irrep]}, not the irrep "
+                f"{names[system.implied_irrep]} that the input implies. To get that "
+                "one, pin it with irrep (--irrep)."
+            )
+        implied = abs(self.n_electrons[0] - self.n_electrons[1])
+        if not state and system.total_spin is None:
+            squared = spin_squared(found.sector, found.solution.state)
+            twice = implied + 2 * round(((1 + 4 * squared) ** 0.5 - 1 - implied) / 2)
+            if twice != implied:
+                surprises.append(
+                    f"The lowest state is a {describe_spin(twice)} (<S^2> = "
+                    f"{squared:.2f}), not the {describe_spin(implied)} that the input "
+                    f"implies. To get that one, pin total_spin={implied / 2:g} "
+                    "(--total-spin)."
+                )
+        for message in surprises:
+            warnings.warn(message, IRLWarning, stacklevel=3)
+        return self._problem
+
+    def __repr__(self) -> str:
+        return f"Molecule({self.n_orbitals} orbitals, {self.n_electrons} electrons)"

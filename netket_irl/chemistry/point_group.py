@@ -1,0 +1,84 @@
+"""Abelian point groups of a geometry, exact or nearly so, and orbitals to match."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+from pyscf import gto, symm
+
+# In bohr. Coordinates typed with three or four decimals are symmetric within LOOSE.
+LOOSE, TIGHT = 2e-3, 1e-8
+ABELIAN = {"SO3": "D2h", "Dooh": "D2h", "Coov": "C2v"}
+
+
+@contextmanager
+def _tolerance(value: float) -> Iterator[None]:
+    # PySCF reads this setting from its modules, and offers no argument for it.
+    saved, symm.geom.TOLERANCE = symm.geom.TOLERANCE, value
+    try:
+        yield
+    finally:
+        symm.geom.TOLERANCE = saved
+
+
+def _with_group(mol: gto.Mole, tolerance: float) -> gto.Mole | None:
+    # Detection fails in many ways near its tolerance, and symmetry only saves time.
+    with suppress(Exception), _tolerance(tolerance):
+        found = mol.copy().build(False, False, symmetry=True)
+        if found.groupname in ABELIAN:
+            found = mol.copy().build(False, False, symmetry=ABELIAN[found.groupname])
+        complete = sum(block.shape[1] for block in found.symm_orb) == mol.nao
+        if found.groupname != "C1" and complete:
+            return found
+    return None
+
+
+def with_symmetry(mol: gto.Mole) -> gto.Mole | None:
+    """A copy with the largest group that the geometry nearly has, if it has one.
+
+    The coordinates stay as they are. An exact symmetry is never given up for a
+    larger group that holds only nearly.
+    """
+    exact, near = _with_group(mol, TIGHT), _with_group(mol, LOOSE)
+    if exact is None or near is None:
+        return exact or near
+    first, second = _label_operator(exact), _label_operator(near)
+    compatible = np.abs(first @ second - second @ first).max() < 1e-9
+    return near if compatible and len(near.irrep_id) > len(exact.irrep_id) else exact
+
+
+def is_exact(mol: gto.Mole, core_hamiltonian: np.ndarray) -> bool:
+    """Whether the group of `mol` holds to rounding."""
+    labels = _label_operator(mol)
+    commutator = labels @ core_hamiltonian - core_hamiltonian @ labels
+    return np.abs(commutator).max() < 1e-12 * np.abs(core_hamiltonian).max()
+
+
+def irrep_names(group: str) -> tuple[str, ...]:
+    """The names of the labels 0, 1, ... of a group."""
+    table = symm.param.IRREP_ID_TABLE[ABELIAN.get(group, group)]
+    return tuple(sorted(table, key=table.__getitem__))
+
+
+def adapt(
+    mol: gto.Mole, orbitals: np.ndarray, energies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rotate orbitals among themselves, as close to pure irreps as they can get.
+
+    Returns them with their energies and labels, canonical within each irrep.
+    """
+    values, vectors = np.linalg.eigh(mol.intor_symmetric("int1e_ovlp"))
+    orthonormal = (vectors * np.sqrt(np.abs(values))) @ vectors.T @ orbitals
+    labels, rotation = np.linalg.eigh(
+        orthonormal.T @ _label_operator(mol) @ orthonormal
+    )
+    labels, adapted = np.rint(labels).astype(int), np.empty(len(energies))
+    for label in np.unique(labels):
+        own = rotation[:, labels == label]
+        adapted[labels == label], canonical = np.linalg.eigh(own.T * energies @ own)
+        rotation[:, labels == label] = own @ canonical
+    return orbitals @ rotation, adapted, labels
+
+
+def _label_operator(mol: gto.Mole) -> np.ndarray:
+    return sum(label * u @ u.T for label, u in zip(mol.irrep_id, mol.symm_orb))

@@ -1,0 +1,200 @@
+"""Everything that a `Molecule` knows, and how each kind of input leads to it."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.data import elements
+
+from netket_irl.chemistry import active_space as windows
+from netket_irl.chemistry import mean_field, point_group
+from netket_irl.chemistry.records import IntegralRecord
+from netket_irl.errors import InputError
+from netket_irl.fock import symmetry
+from netket_irl.fock.integrals import Integrals
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's options that apply to every kind of input."""
+
+    frozen_core: bool | int = False
+    active_space: tuple[int, int] | None = None
+    irrep: str | int | None = None
+    total_spin: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A Hamiltonian in active orbitals, with its labels and its origin.
+
+    Attributes:
+        integrals: In the active orbitals.
+        n_electrons: The active ``(n_alpha, n_beta)``.
+        orbital_irreps: A label for each active orbital.
+        irrep_names: The name of each label; empty if the input gave no labels.
+        group: The point group, if known.
+        implied_irrep: That of the reference determinant, or the one a file asks for.
+        irrep: The pinned label, if any.
+        total_spin: The pinned ``2 S``, if any.
+        origin: What is known of ``atoms`` (in angstrom), ``basis``, ``orbitals`` (all
+            of them, over the basis), ``n_core``, ``hf_energy``, ``dipole_integrals``
+            and ``core_dipole`` (of the nuclei and the core, in atomic units).
+    """
+
+    integrals: Integrals
+    n_electrons: tuple[int, int]
+    orbital_irreps: tuple[int, ...]
+    irrep_names: tuple[str, ...]
+    group: str | None
+    implied_irrep: int
+    irrep: int | None = None
+    total_spin: int | None = None
+    origin: dict[str, Any] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Arrays and plain values, for a file or another process."""
+        stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        names = ("one_body", "two_body", "constant")
+        return stored | {"integrals": {x: getattr(self.integrals, x) for x in names}}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "System":
+        """The system that :meth:`to_dict` described."""
+        values: Any = {k: tuple(v) if type(v) is list else v for k, v in stored.items()}
+        return cls(**values | {"integrals": windows.symmetrised(**stored["integrals"])})
+
+
+def from_mole(mol: gto.Mole, spin: int, request: Request, solved: Any = None) -> System:
+    """Run Hartree-Fock, unless a `solved` mean field is given, and transform."""
+    frozen = request.frozen_core
+    frozen = elements.chemcore(mol) if frozen is True else frozen
+    size = mol.nao if solved is None else np.shape(solved.mo_coeff)[-1]
+    n_electrons = mean_field.split_electrons(mol.nelectron, spin, size)
+    # Checked before Hartree-Fock too, so that a refusal comes at once.
+    windows.choose_window(size, n_electrons, frozen, request.active_space)
+    orbitals = (
+        mean_field.hartree_fock(mol)
+        if solved is None
+        else mean_field.given_orbitals(solved)
+    )
+    size = len(orbitals.energies)
+    window = windows.choose_window(size, n_electrons, frozen, request.active_space)
+    windows.warn_if_shell_is_split(orbitals.energies, window)
+    origin = {
+        "orbitals": orbitals.coefficients,
+        "n_core": window.n_core,
+        "hf_energy": float(orbitals.mean_field.e_tot),
+    }
+    if mol.natm:
+        positions = (
+            orbitals.coefficients.T @ mol.intor("int1e_r") @ orbitals.coefficients
+        )
+        core = np.einsum("xii->x", positions[:, : window.n_core, : window.n_core])
+        symbols = [mol.atom_pure_symbol(index) for index in range(mol.natm)]
+        origin |= {
+            "atoms": list(zip(symbols, mol.atom_coords("Angstrom").tolist())),
+            "basis": mol.basis if isinstance(mol.basis, str) else None,
+            "dipole_integrals": positions[:, window.active, window.active],
+            "core_dipole": mol.atom_charges() @ mol.atom_coords() - 2 * core,
+        }
+    system = _labelled(
+        windows.from_orbitals(orbitals, window),
+        (n_electrons[0] - window.n_core, n_electrons[1] - window.n_core),
+        tuple(orbitals.irreps[window.active].tolist()),
+        point_group.irrep_names(orbitals.group),
+        orbitals.group,
+    )
+    return _pinned(replace(system, origin=origin), request)
+
+
+def from_record(
+    record: IntegralRecord, n_electrons: int | None, spin: int | None, request: Request
+) -> System:
+    """Use a file's integrals, with the user's electron numbers before the file's."""
+    count = record.n_electrons if n_electrons is None else n_electrons
+    if count is None:
+        raise InputError(
+            "The input does not say how many electrons there are. Give n_electrons "
+            "(--electrons)."
+        )
+    count = windows.whole_number("n_electrons", count)
+    is_as_stated = count == record.n_electrons and spin in (None, record.spin)
+    spin = windows.whole_number("spin", (record.spin or 0) if spin is None else spin)
+    if request.frozen_core is True:
+        raise InputError(
+            "Integrals alone do not say which orbitals are core. Give frozen_core as "
+            "a number of orbitals."
+        )
+    size = len(record.one_body)
+    numbers = mean_field.split_electrons(count, spin, size)
+    window = windows.choose_window(
+        size, numbers, request.frozen_core, request.active_space
+    )
+    full = Integrals(record.one_body, record.two_body, record.constant)
+    labels = np.array(record.orbital_irreps or (0,) * size)
+    by_energy, energies = windows.aufbau_order(full, numbers)
+    windows.warn_if_shell_is_split(energies, window)
+    # The file's order is kept, except that the active orbitals are chosen by energy.
+    order = by_energy.copy()
+    order[window.active] = np.sort(order[window.active])
+    n_irreps = 1 << int(labels.max()).bit_length()
+    system = _labelled(
+        windows.from_integrals(full, order, window),
+        (numbers[0] - window.n_core, numbers[1] - window.n_core),
+        tuple(labels[order[window.active]].tolist()),
+        tuple(str(label + record.first_irrep) for label in range(n_irreps)),
+        None,
+    )
+    if labels.any() and system.irrep_names:
+        implied = np.bitwise_xor.reduce(labels[by_energy[min(numbers) : max(numbers)]])
+        if is_as_stated and record.irrep is not None and record.irrep < n_irreps:
+            implied = record.irrep
+        system = replace(system, implied_irrep=int(implied))
+    return _pinned(system, request)
+
+
+def _labelled(
+    integrals: Integrals,
+    n_electrons: tuple[int, int],
+    labels: tuple[int, ...],
+    names: tuple[str, ...],
+    group: str | None,
+) -> System:
+    """Keep labels that the integrals nearly obey; without any, look for symmetry."""
+    if symmetry.breaking(integrals, labels).max() > symmetry.NEARLY:
+        labels, names, group = (0,) * len(labels), (), None
+    if not any(labels) and any(found := symmetry.discover(integrals)):
+        labels, names = found, ()
+    unpaired = np.array(labels[min(n_electrons) : max(n_electrons)], int)
+    implied = int(np.bitwise_xor.reduce(unpaired))
+    return System(integrals, n_electrons, labels, names, group, implied)
+
+
+def _pinned(system: System, request: Request) -> System:
+    if request.irrep is not None:
+        names = [name.lower().replace('"', "''") for name in system.irrep_names]
+        wanted = str(request.irrep).lower().replace('"', "''")
+        if wanted not in names:
+            known = (
+                ", ".join(system.irrep_names) or "none, as it has no symmetry labels"
+            )
+            raise InputError(
+                f"There is no irrep {request.irrep!r}. This input's are: {known}."
+            )
+        system = replace(system, irrep=names.index(wanted))
+    if request.total_spin is not None:
+        count = sum(system.n_electrons)
+        lowest = abs(system.n_electrons[0] - system.n_electrons[1])
+        possible = range(
+            lowest, min(count, 2 * system.integrals.n_orbitals - count) + 1, 2
+        )
+        if request.total_spin not in [twice / 2 for twice in possible]:
+            listed = ", ".join(f"{twice / 2:g}" for twice in possible)
+            raise InputError(
+                f"total_spin is S, which can be {listed} with {system.n_electrons} "
+                f"electrons, got {request.total_spin!r}."
+            )
+        system = replace(system, total_spin=round(2 * request.total_spin))
+    return system

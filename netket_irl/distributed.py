@@ -1,0 +1,31 @@
+"""Agreement between the processes of a ``jax.distributed`` run."""
+
+import sys
+
+import numpy as np
+
+
+def _n_processes() -> int:
+    # A program that has not imported JAX cannot have started several processes.
+    return sys.modules["jax"].process_count() if "jax" in sys.modules else 1
+
+
+def is_distributed() -> bool:
+    """Whether there are several processes."""
+    return _n_processes() > 1
+
+
+def is_first_process() -> bool:
+    """Whether this process is the one that writes and prints."""
+    return not is_distributed() or sys.modules["jax"].process_index() == 0
+
+
+def from_first_process(data: bytes) -> bytes:
+    """Process 0's bytes. Every process must make this call."""
+    if not is_distributed():
+        return data
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    size = int(broadcast_one_to_all(np.int64(len(data))))
+    own = np.frombuffer(data if is_first_process() else bytes(size), np.uint8)
+    return np.asarray(broadcast_one_to_all(own), np.uint8).tobytes()

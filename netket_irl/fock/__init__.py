@@ -1,0 +1,1 @@
+"""Determinants, sectors, prefix trees and Slater-Condon kernels, in NumPy and Numba."""

@@ -1,0 +1,173 @@
+"""The lowest state on a set, optionally of one spin or above given states."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from netket_irl.fock import determinants
+from netket_irl.fock.integrals import Integrals
+from netket_irl.fock.matrix import SetMatrix
+from netket_irl.fock.sector import Sector
+from netket_irl.lanczos import LanczosResult, restarted_lanczos
+
+Solver = Callable[..., LanczosResult]
+
+
+class AnyState(Protocol):
+    """A state that can be read on basis states."""
+
+    def on(self, keys: np.ndarray) -> np.ndarray:
+        """The coefficients of these basis states."""
+
+
+class SparseState(NamedTuple):
+    """A vector on sorted basis states, and zero elsewhere."""
+
+    keys: np.ndarray
+    vector: np.ndarray
+
+    def on(self, keys: np.ndarray) -> np.ndarray:
+        """The coefficients of other basis states."""
+        position, present = determinants.find(self.keys, keys)
+        return self.vector[position] * present
+
+    def heaviest(self, count: int) -> "SparseState":
+        """The state cut to its largest coefficients."""
+        kept = np.sort(np.argsort(-np.abs(self.vector), kind="stable")[:count])
+        return SparseState(self.keys[kept], self.vector[kept])
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What a state must obey beyond its sector.
+
+    Attributes:
+        total_spin: ``2 S``, if it is pinned.
+        lower_states: States of the same sector to stay orthogonal to.
+    """
+
+    total_spin: int | None = None
+    lower_states: Sequence[AnyState] = ()
+
+    def __bool__(self) -> bool:
+        return self.total_spin is not None or bool(self.lower_states)
+
+
+class Projector:
+    """Projects on the vectors that obey the constraints.
+
+    With a pinned spin, the set must hold every spin arrangement of its members.
+    """
+
+    def __init__(
+        self, constraints: Constraints, sector: Sector, keys: np.ndarray
+    ) -> None:
+        self.is_identity = not constraints
+        self._unwanted: list[float] = []
+        if (twice := constraints.total_spin) is not None:
+            operator = Integrals.spin_squared(
+                sector.n_orbitals, sum(sector.n_particles)
+            )
+            self._spin = SetMatrix.from_integrals(operator, sector, keys)
+            alpha, beta = determinants.to_strings(keys)
+            highest = int(np.bitwise_count(alpha ^ beta).max())
+            stride = 4 if sector.spin_parity else 2
+            lowest = abs(sector.n_particles[0] - sector.n_particles[1])
+            self._wanted = twice * (twice + 2) / 4
+            self._unwanted = [
+                other * (other + 2) / 4
+                for other in range(highest, lowest - 1, -1)
+                if other != twice and (other - twice) % stride == 0
+            ]
+        self._lower = np.zeros((0, len(keys)))
+        for state in constraints.lower_states:
+            vector = self(self(state.on(keys)))
+            if (length := np.linalg.norm(vector)) > 1e-3:
+                self._lower = np.vstack([self._lower, vector / length])
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        if self.is_identity:
+            return vector
+        for value in self._unwanted:
+            image = self._spin @ vector + (self._spin.offset - value) * vector
+            vector = image / (self._wanted - value)
+        return vector - (self._lower @ vector) @ self._lower
+
+
+class RitzPair(NamedTuple):
+    """A Ritz value, from the matrix's offset, with its unit vector and its cost."""
+
+    value: float
+    vector: np.ndarray
+    residual: float
+    n_products: int
+    converged: bool
+
+
+def lowest_state(
+    matrix: SetMatrix,
+    start: np.ndarray,
+    project: Projector,
+    *,
+    tolerance: float = 1e-12,
+    solve: Solver = restarted_lanczos,
+) -> RitzPair:
+    """Run Lanczos from `start`, which must not vanish under the projector."""
+    start = project(start)
+    shift = matrix.quotient(start)
+
+    def product(vector: np.ndarray) -> np.ndarray:
+        kept = project(vector)
+        # What the projector removes sits above the start, where it is never chosen.
+        return project(matrix @ kept - shift * kept) + matrix.scale * (vector - kept)
+
+    found = solve(product, start, tolerance=tolerance)
+    return RitzPair(
+        shift + float(found.values[0]),
+        found.vectors[0],
+        float(found.residuals[0]),
+        found.n_products,
+        found.converged,
+    )
+
+
+def lowest_state_scaled(
+    matrix: SetMatrix, start: np.ndarray, project: Projector, *, tolerance: float
+) -> RitzPair:
+    """The same state in a few times fewer products, to a residual of `tolerance`.
+
+    Core excitations widen the spectrum and slow Lanczos down. ``D (H - E) D``, with
+    ``D`` about the inverse root of the diagonal, is narrow, and its lowest vector is
+    the ground state once ``E`` is right. Updating ``E`` converges quadratically.
+    """
+    vector = project(start)
+    n_products = 0
+    for _ in range(40):
+        vector = vector / np.linalg.norm(vector)
+        image = project(matrix @ vector)
+        value = float(vector @ image)
+        residual = float(np.linalg.norm(image - value * vector))
+        if converged := residual <= tolerance * matrix.scale:
+            break
+        scaling = (matrix.diagonal + max(-value, 0.3 * matrix.scale)) ** -0.5
+
+        def product(
+            scaled: np.ndarray, value: float = value, scaling: np.ndarray = scaling
+        ) -> np.ndarray:
+            plain = scaling * scaled
+            kept = project(plain)
+            image = project(matrix @ kept - value * kept)
+            return scaling * (image + matrix.scale * (plain - kept))
+
+        relative = residual / matrix.scale
+        aim = max(0.1 * tolerance, min(1e-3, 0.03 * relative, relative**2))
+        found = restarted_lanczos(product, vector / scaling, tolerance=aim)
+        n_products += found.n_products + 1
+        improved = project(scaling * found.vectors[0])
+        if found.status == "not_finite" or np.linalg.norm(improved) < 1e-8:
+            break
+        vector = improved
+    vector = vector / np.linalg.norm(vector)
+    return RitzPair(value, vector, residual, n_products, converged)

@@ -1,0 +1,74 @@
+"""The prefix tree of a set of determinants."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_irl.fock.sector import FORBIDDEN
+
+
+class Level(NamedTuple):
+    """The distinct prefixes of one length.
+
+    Attributes:
+        example: For each prefix, a determinant that begins with it.
+        state: Its state in the sector's automaton.
+        allowed: Which of the four outcomes the sector allows next.
+        edges: ``4 * prefix + outcome`` for each prefix of the next level.
+    """
+
+    example: np.ndarray
+    state: np.ndarray
+    allowed: np.ndarray
+    edges: np.ndarray
+
+
+class PrefixTree:
+    """Determinants merged along their common beginnings.
+
+    Args:
+        outcomes: Distinct determinants that the automaton accepts, in its order.
+        transitions: The automaton; see :meth:`Sector.transitions`.
+
+    Attributes:
+        levels: One for each orbital.
+        leaves: The determinant that each edge of the last level ends in.
+    """
+
+    def __init__(self, outcomes: np.ndarray, transitions: np.ndarray) -> None:
+        n_levels = outcomes.shape[1]
+        places = np.uint64(4) ** np.arange(n_levels - 1, -1, -1, dtype=np.uint64)
+        self.leaves = np.argsort(outcomes.astype(np.uint64) @ places)
+        self.levels: list[Level] = []
+        prefix = np.zeros(len(outcomes), np.int64)
+        first, state = np.zeros(1, np.int64), np.zeros(1, np.int32)
+        for table, outcome in zip(transitions, outcomes[self.leaves].T):
+            edge = 4 * prefix + outcome
+            begins = np.append(True, edge[1:] != edge[:-1])
+            following = table[state]
+            self.levels.append(
+                Level(self.leaves[first], state, following != FORBIDDEN, edge[begins])
+            )
+            first, prefix = np.flatnonzero(begins), np.cumsum(begins) - 1
+            state = following.ravel()[edge[begins]]
+
+    def descend(self, conditionals: list[np.ndarray]) -> list[np.ndarray]:
+        """The product of conditionals down to each prefix, the full length included."""
+        products = [np.ones(1)]
+        for level, values in zip(self.levels, conditionals):
+            products.append(
+                products[-1][level.edges >> 2] * values.ravel()[level.edges]
+            )
+        return products
+
+    def to_determinants(self, on_leaves: np.ndarray) -> np.ndarray:
+        """Values on the leaves, in the order in which the determinants were given."""
+        result = np.empty_like(on_leaves)
+        result[self.leaves] = on_leaves
+        return result
+
+    def by_outcome(self, level: int, on_children: np.ndarray) -> np.ndarray:
+        """The children's values as ``(prefixes, 4)``, with 0 for an absent child."""
+        spread = np.zeros(self.levels[level].allowed.shape)
+        spread.ravel()[self.levels[level].edges] = on_children
+        return spread

@@ -1,0 +1,1 @@
+"""The tree step: the linear method for the signed autoregressive model."""

@@ -1,0 +1,301 @@
+"""The tree step's schedule: solve, retract, polish, and hold still when done."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, astuple, dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import netket as nk
+import numpy as np
+
+from netket_irl import archive
+from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.fock.eigenstates import RitzPair
+from netket_irl.limits import require_memory
+from netket_irl.models import FermionicARNN
+from netket_irl.models.network import Network
+from netket_irl.steps.base import Memory, Proposal, Step, StepOptions, StepReport
+from netket_irl.steps.tree.blas import blas_threads
+from netket_irl.steps.tree.estimate import Estimate, expectation
+from netket_irl.steps.tree.fit import FIRST_DAMPING, Effort
+from netket_irl.steps.tree.objective import Objective
+from netket_irl.steps.tree.polish import polish
+from netket_irl.steps.tree.retraction import Plan, retract
+from netket_irl.steps.tree.space import Space
+
+# Gaps are in units of the Hamiltonian's scale, 1 to 2 Ha for molecules.
+CONVERGED_GAP, EXHAUSTED_GAP = 1e-12, 3e-16
+# A step that closes less of the gap than this has stalled.
+STALLED = 0.01
+# For a network that is smaller than its sector: a rough fit, a thorough one, and
+# then refinement. Every POLISH_EVERY-th step is in the network's own tangent space.
+PLANS = (Plan(Effort(12, 6), awake=0.4), Plan(Effort(14, 7)), Plan(Effort(0, 9)))
+POLISH_EVERY = 5
+FREE, NETWORK = 0, 1
+
+
+@dataclass(frozen=True)
+class History:
+    """What the steps so far leave for the next one.
+
+    Attributes:
+        checksum: Of the parameters that the last step proposed.
+        n_steps: The steps since the parameters last came from elsewhere.
+        n_stalls: How many steps in a row have stalled.
+        dampings: For each level, where its fit's damping ended.
+        shifts: For each level, the same as a shift of the metric.
+    """
+
+    checksum: int
+    n_steps: int
+    n_stalls: int
+    dampings: np.ndarray
+    shifts: np.ndarray
+
+
+class Judged(NamedTuple):
+    """A network's energy, and its distance from the objective's state."""
+
+    energy: Estimate
+    variance: float
+    gap: float
+
+
+def signed_network(state: nk.vqs.VariationalState) -> Network:
+    """The state's network in NumPy, if it is a signed ``FermionicARNN``."""
+    model = state.model
+    if not isinstance(model, FermionicARNN) or model.head != "signed":
+        raise UnsupportedError(
+            "This needs a FermionicARNN with head='signed', but the state has another "
+            "model. Use that model, or the default method."
+        )
+    leaves = jax.tree.leaves(state.parameters)
+    if any(leaf.dtype != np.float64 for leaf in leaves) or len(leaves) != 3:
+        raise UnsupportedError(
+            "This needs all of the model's parameters, in float64. Leave JAX's double "
+            "precision on, as NetKet sets it."
+        )
+    return Network.from_parameters(model.layout, state.parameters)
+
+
+def checksum(network: Network) -> int:
+    """A fingerprint of the parameters, which also seeds what is random in a step."""
+    return zlib.crc32(b"".join(x.tobytes() for x in network.to_parameters().values()))
+
+
+class TreeStep(Step):
+    """Solves in the space of all conditionals, and fits the network to the result.
+
+    That space contains the network's tangent space, and equals it where every block
+    has full rank. A network too small for that is also polished in its own.
+
+    Attributes:
+        report_progress: Called with a few words during long phases.
+    """
+
+    name = "tree"
+
+    def __init__(
+        self,
+        hamiltonian: Any,
+        state: nk.vqs.VariationalState,
+        options: StepOptions,
+        orthogonal_to: Sequence[nk.vqs.VariationalState] = (),
+    ) -> None:
+        if options.equations != "bordered":
+            raise UnsupportedError(
+                "The tree step has no printed form. Use method='full_sum' or 'sampled'."
+            )
+        network = signed_network(state)
+        if any(other.hilbert != state.hilbert for other in orthogonal_to):
+            raise InputError(
+                "The states in orthogonal_to must share the Hilbert space."
+            )
+        self._layout, self._options = network.layout, options
+        lower = [signed_network(other) for other in orthogonal_to]
+        self._space = Space(hamiltonian, network.layout, lower)
+        self._require_memory(network)
+        self._objective: Objective | None = None
+        self._history: History | None = None
+        self._last: tuple[int, Judged] | None = None
+        self.report_progress: Callable[[str], None] = lambda words: None
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether further steps would leave the parameters as they are."""
+        return self._history is not None and self._history.n_stalls >= 2
+
+    def propose(self, state: nk.vqs.VariationalState) -> Proposal:
+        network = signed_network(state)
+        if not all(np.isfinite(x).all() for x in network.to_parameters().values()):
+            raise InputError("The parameters hold NaN or infinity. Draw them afresh.")
+        with blas_threads(1):
+            before, network, report = self._advance(network)
+        agreed = archive.shared(
+            {
+                "before": [before.energy.value, before.energy.error, before.variance],
+                "parameters": network.to_parameters(),
+                "report": asdict(report),
+                "memory": self.memory() if jax.process_count() > 1 else None,
+            }
+        )
+        if jax.process_index() > 0:
+            self.restore(agreed["memory"])
+        mean, error, variance = agreed["before"]
+        parameters = state.parameters
+        if agreed["report"]["accepted"]:
+            parameters = jax.tree.map(_placed_like, parameters, agreed["parameters"])
+        # Complex, as NetKet logs it for a model with a complex logarithm.
+        stats = nk.stats.Stats(np.complex128(mean), error, variance)
+        return Proposal(stats, parameters, StepReport(**agreed["report"]))
+
+    def _advance(self, network: Network) -> tuple[Judged, Network, StepReport]:
+        history, n_levels = self._history, len(self._layout.order)
+        if history is None or history.checksum != checksum(network):
+            fresh = np.full(n_levels, FIRST_DAMPING)
+            history = History(checksum(network), 0, 0, fresh, np.zeros(n_levels))
+        random = np.random.default_rng([history.checksum, history.n_steps])
+        is_idle = history.n_stalls >= 2
+        n_products = 0 if is_idle else self._update_objective(network, history, random)
+        objective = self._objective
+        assert objective is not None
+        matrix, _, pair = objective.solution
+        before = after = self._judge(network)
+        solve = {"ritz_value": objective.solution.ritz_value, "damping": 0.0}
+        solve |= {"residual": pair.residual, "n_products": n_products}
+        tangent, n_restarts, trial = FREE, 0, network
+
+        if is_idle or before.gap <= EXHAUSTED_GAP and pair.converged:
+            history = replace(history, n_stalls=2)
+        else:
+            polishing = history.n_stalls or (history.n_steps + 1) % POLISH_EVERY == 0
+            if polishing and history.shifts.any() and pair.converged:
+                self.report_progress("polishing")
+                shifts = history.shifts
+                if self._options.diag_shift is not None:
+                    shifts = np.full(n_levels, self._options.diag_shift)
+                polished = polish(network, objective, shifts, self._options)
+                tangent, trial = NETWORK, polished.network
+                solve["ritz_value"] += polished.ritz_gap * matrix.scale
+                solve["damping"] = polished.damping * matrix.scale
+                solve["residual"] = polished.residual * matrix.scale
+                solve["n_products"] += polished.n_products
+            else:
+                plan = PLANS[min(history.n_steps, len(PLANS) - 1)]
+                if history.n_steps == 0 and before.gap < 1e-3:
+                    plan = PLANS[-1]
+                trial, dampings, shifts, n_restarts = retract(
+                    network,
+                    objective.tree,
+                    pair.vector,
+                    objective.costs,
+                    plan,
+                    history.dampings,
+                    random,
+                    self.report_progress,
+                )
+                history = replace(history, dampings=dampings, shifts=shifts)
+            if _is_better(candidate := self._judge(trial), before):
+                network, after = trial, candidate
+            stalled = after.gap > (1 - STALLED) * before.gap and history.n_steps > 0
+            n_stalls = history.n_stalls + 1 if stalled else 0
+            if after.gap <= EXHAUSTED_GAP and pair.converged:
+                n_stalls = 2
+            history = History(
+                checksum(network), history.n_steps + 1, n_stalls, *astuple(history)[3:]
+            )
+        self._history, self._last = history, (history.checksum, after)
+        is_exact = self._space.is_whole and self._space.is_closed and pair.converged
+        report = StepReport(
+            energy=after.energy.value,
+            energy_error=after.energy.error,
+            accepted=after is not before,
+            converged=bool(is_exact and after.gap <= CONVERGED_GAP),
+            details={
+                "tangent": tangent,
+                "set_size": len(matrix.keys),
+                "set_energy": after.energy.on_set,
+                "leak": after.energy.leak,
+                "n_restarts": n_restarts,
+            },
+            **solve,  # type: ignore[arg-type]
+        )
+        return before, network, report
+
+    def _update_objective(
+        self, network: Network, history: History, random: np.random.Generator
+    ) -> int:
+        """Solve again if that can change anything. Returns the products taken."""
+        previous = self._objective.solution if self._objective else None
+        if self._space.is_whole:
+            if previous and previous.pair.converged:
+                return 0
+            self.report_progress("solving on the sector")
+            solution = self._space.solve_whole(network, self._options)
+        elif previous and history.n_steps != 1:
+            return 0
+        else:
+            solution = self._space.grow(network, previous, random, self.report_progress)
+        self._objective, self._last = Objective(self._layout, solution), None
+        return solution.pair.n_products
+
+    def _judge(self, network: Network) -> Judged:
+        objective, key = self._objective, checksum(network)
+        assert objective is not None
+        if self._last and self._last[0] == key:
+            return self._last[1]
+        self.report_progress("evaluating the energy")
+        matrix, random = objective.solution.matrix, np.random.default_rng(key)
+        energy = expectation(
+            network, objective.tree, matrix, self._space.integrals, random
+        )
+        variance = np.nan
+        if self._space.is_whole:
+            vector = network.on_tree(objective.tree)
+            image = matrix @ vector
+            variance = float(np.sum((image - (vector @ image) * vector) ** 2))
+        return Judged(energy, variance, objective.gap(network))
+
+    def _require_memory(self, network: Network) -> None:
+        free = self._layout.sector.free_conditionals(self._layout.order)
+        sides = [min(b.size, 2 * free[level]) for level, b in network.blocks.items()]
+        require_memory(
+            8 * 4 * max(sides) ** 2,
+            f"Fitting {self._layout.n_parameters()} parameters",
+            "Lower n_parameters.",
+        )
+
+    def memory(self) -> Memory:
+        if self._objective is None or self._history is None:
+            return {}
+        matrix, _, pair = self._objective.solution
+        stored = asdict(self._history) | {"working_set": matrix.keys}
+        stored |= {f"ritz_{name}": value for name, value in pair._asdict().items()}
+        return {name: np.asarray(value) for name, value in stored.items()}
+
+    def restore(self, memory: Memory) -> None:
+        objective = history = None
+        if memory:
+            plain = {k: v.item() if v.ndim == 0 else v for k, v in memory.items()}
+            pair = RitzPair(*(plain[f"ritz_{name}"] for name in RitzPair._fields))
+            history = History(*(plain[name] for name in History.__annotations__))
+            objective = self._objective
+            if not objective or not np.array_equal(
+                objective.solution.pair.vector, pair.vector
+            ):
+                solution = self._space.rebuilt(plain["working_set"], pair)
+                objective = Objective(self._layout, solution)
+        self._objective, self._history, self._last = objective, history, None
+
+
+def _is_better(new: Judged, old: Judged) -> bool:
+    """The gap has no noise, so it decides; a sampled energy can only veto."""
+    noise = np.hypot(new.energy.error, old.energy.error)
+    is_contradicted = 0 < 3 * noise < new.energy.value - old.energy.value
+    # Under constraints the energy may have to rise, by about as much as they cost.
+    return new.gap < old.gap and (not is_contradicted or new.gap < 0.5 * old.gap)
+
+
+def _placed_like(old: jax.Array, new: np.ndarray) -> jax.Array:
+    return jax.device_put(new, getattr(old, "sharding", None))
