@@ -6,22 +6,38 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from netket_irl import driver, errors, lanczos, models, optimizer, sampler
     from netket_irl.chemistry.molecule import Molecule
+    from netket_irl.workflows.ground_state import solve, solve_states
+    from netket_irl.workflows.pyscf_solver import PySCFSolver
+    from netket_irl.workflows.result import Result, load
+    from netket_irl.workflows.scanning import scan
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Molecule",
+    "PySCFSolver",
+    "Result",
     "driver",
     "errors",
     "lanczos",
+    "load",
     "models",
     "optimizer",
     "sampler",
+    "scan",
+    "solve",
+    "solve_states",
 ]
 
 # Names load on first use: importing NetKet takes seconds, and `--help` must not.
 _HOMES = {
     "Molecule": "chemistry.molecule",
+    "PySCFSolver": "workflows.pyscf_solver",
+    "Result": "workflows.result",
+    "load": "workflows.result",
+    "scan": "workflows.scanning",
+    "solve": "workflows.ground_state",
+    "solve_states": "workflows.ground_state",
 }
 
 

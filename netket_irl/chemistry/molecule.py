@@ -1,6 +1,5 @@
 """A molecule as NetKet sees it."""
 
-import os
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -21,13 +20,12 @@ from netket_irl.chemistry.states import describe_spin, irrep_of, spin_squared
 from netket_irl.chemistry.system import Request, System
 from netket_irl.distributed import is_distributed
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.files import PathLike
 from netket_irl.fock.problem import Problem
 
 if TYPE_CHECKING:
     import netket as nk
     import openfermion
-
-Path = str | os.PathLike[str]
 
 
 class Molecule:
@@ -104,7 +102,7 @@ class Molecule:
     @classmethod
     def from_xyz(
         cls,
-        path: Path,
+        path: PathLike,
         basis: Basis = "sto-3g",
         charge: int | None = None,
         spin: int | None = None,
@@ -135,7 +133,7 @@ class Molecule:
     @classmethod
     def from_fcidump(
         cls,
-        path: Path,
+        path: PathLike,
         *,
         n_electrons: int | None = None,
         spin: int | None = None,
@@ -210,7 +208,7 @@ class Molecule:
         """The Hamiltonian in hartree, as NetKet's number-conserving operator."""
         from netket_irl.chemistry.operator import MolecularHamiltonian
 
-        return MolecularHamiltonian(self.hilbert, self._system.integrals)
+        return MolecularHamiltonian(self.hilbert, self._system)
 
     def to_openfermion(self) -> "openfermion.InteractionOperator":
         """The Hamiltonian on interleaved spin orbitals, alpha on the even ones."""

@@ -6,6 +6,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl._netket_private import ConservingOperatorHooks
+from netket_irl.chemistry.system import System
 from netket_irl.fock.integrals import Integrals
 
 if TYPE_CHECKING:
@@ -30,13 +31,16 @@ def interaction_operator(integrals: Integrals) -> "openfermion.InteractionOperat
 
 
 class MolecularHamiltonian(ConservingOperatorHooks):
-    """NetKet's particle-number-conserving operator, which remembers its integrals."""
+    """NetKet's particle-number-conserving operator, which remembers its molecule.
 
-    def __init__(
-        self, hilbert: nk.hilbert.SpinOrbitalFermions, integrals: Integrals
-    ) -> None:
+    A copy that has been through a JAX transformation keeps NetKet's tables only.
+    """
+
+    system: System
+
+    def __init__(self, hilbert: nk.hilbert.SpinOrbitalFermions, system: System) -> None:
         super().__init__(hilbert)
-        vars(self)["integrals"] = integrals
+        vars(self)["system"] = system
 
     @property
     def is_hermitian(self) -> bool:
@@ -49,7 +53,7 @@ class MolecularHamiltonian(ConservingOperatorHooks):
         return np.dtype(float)
 
     def _spatial_tensors(self) -> tuple[float, np.ndarray, np.ndarray]:
-        source = interaction_operator(vars(self)["integrals"])
+        source = interaction_operator(self.system.integrals)
         return (
             source.constant,
             source.one_body_tensor[::2, ::2],

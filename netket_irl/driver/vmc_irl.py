@@ -1,6 +1,9 @@
 """The linear-method driver."""
 
+import os
 import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any
 
@@ -8,10 +11,17 @@ import jax
 import netket as nk
 import numpy as np
 import optax
+from flax import serialization
 from netket.utils import struct, timing
+from tqdm.auto import tqdm
 
-from netket_irl._netket_private import VMCHooks
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl import _netket_private as private
+from netket_irl.distributed import is_first_process
+from netket_irl.driver import checkpoint as checkpoints
+from netket_irl.driver.interruption import Guard, KeepWork
+from netket_irl.driver.log import SafeJsonLog
+from netket_irl.errors import CheckpointError, InputError, IRLWarning
+from netket_irl.files import PathLike, require_writable
 from netket_irl.steps.base import (
     Eigensolver,
     Equations,
@@ -21,9 +31,10 @@ from netket_irl.steps.base import (
     StepOptions,
 )
 from netket_irl.steps.choice import METHODS, make_step, require_pure_state
+from netket_irl.steps.tree.step import TreeStep
 
 
-class VMC_IRL(VMCHooks):
+class VMC_IRL(private.VMCHooks):
     r"""Energy minimisation by the linear method, with no learning rate.
 
     Each step finds the lowest state in the span of :math:`\psi` and its parameter
@@ -43,6 +54,8 @@ class VMC_IRL(VMCHooks):
         eigensolver: ``"plain"`` swaps in unrestarted Lanczos, for comparison.
         equations: ``"printed"`` swaps in the equations as Liu and Dou print them,
             for comparison. They do not converge.
+        orthogonal_to: Trained states to project out, for an excited state. Only the
+            tree step takes them.
 
     Example:
         >>> import netket as nk, netket_irl as irl
@@ -56,7 +69,10 @@ class VMC_IRL(VMCHooks):
     """
 
     _step: Step = struct.field(pytree_node=False, serialize=False)
-    _warmup_steps: int = struct.field(pytree_node=False, serialize=False)
+    _settings: dict[str, Any] = struct.field(pytree_node=False, serialize=False)
+    _lower_states: tuple = struct.field(pytree_node=False, serialize=False)
+    _steps_stored: int = struct.field(pytree_node=False, serialize=False)
+    _is_resumed: bool = struct.field(pytree_node=False, serialize=False)
     _proposal: Proposal | None = struct.field(pytree_node=False, serialize=False)
     _report: dict[str, Any] = struct.field(pytree_node=False, serialize=False)
 
@@ -72,6 +88,7 @@ class VMC_IRL(VMCHooks):
         diag_shift: float | None = None,
         eigensolver: Eigensolver = "restarted",
         equations: Equations = "bordered",
+        orthogonal_to: Sequence[nk.vqs.VariationalState] = (),
     ) -> None:
         options = StepOptions(diag_shift, eigensolver, equations)
         _check_warmup(warmup_steps, optimizer, preconditioner)
@@ -87,8 +104,12 @@ class VMC_IRL(VMCHooks):
                 variational_state=variational_state,
                 preconditioner=preconditioner,
             )
-        self._step = make_step(self._hamiltonian, variational_state, method, options)
-        self._warmup_steps = warmup_steps
+        self._lower_states = tuple(orthogonal_to)
+        self._step = make_step(
+            self._hamiltonian, variational_state, method, options, self._lower_states
+        )
+        self._settings = asdict(options) | {"warmup_steps": int(warmup_steps)}
+        self._steps_stored, self._is_resumed = 0, False
         self._proposal = None
         self._report = {}
 
@@ -107,10 +128,132 @@ class VMC_IRL(VMCHooks):
         """Whether the last step left the network in an eigenstate."""
         return bool(self._report.get("converged", False))
 
+    def run(
+        self,
+        n_iter: int,
+        out: Any = (),
+        obs: dict[str, Any] | None = None,
+        step_size: int = 1,
+        show_progress: bool = True,
+        save_params_every: int = 50,
+        write_every: int = 50,
+        callback: Any = None,
+        timeit: bool = False,
+        *,
+        checkpoint: PathLike | None = None,
+        **options: Any,
+    ) -> Any:
+        """Take `n_iter` more steps, with the arguments of NetKet's own ``run``.
+
+        A path given as `out` is checked first and written atomically. After
+        :meth:`load_checkpoint`, the log there is continued. Ctrl-C and SIGTERM leave
+        the log and the checkpoint valid.
+
+        Args:
+            checkpoint: A file to save to: at the start and the end, on an
+                interruption, after each tree step, and every `save_params_every`
+                steps of another kind.
+        """
+        if isinstance(out, str | os.PathLike):
+            first_step = self.step_count if self._is_resumed else 0
+            out = SafeJsonLog(out, first_step, save_params_every, write_every)
+
+        def save() -> None:
+            if checkpoint is not None:
+                if isinstance(out, SafeJsonLog):
+                    out.flush(self.state)
+                self.save_checkpoint(checkpoint)
+
+        if checkpoint is not None:
+            self.save_checkpoint(checkpoint)
+        guard = Guard()
+        keep = KeepWork(guard, save, 1 if self.method == "tree" else save_params_every)
+        if not isinstance(callback, Iterable):
+            callback = [] if callback is None else [callback]
+        has_files = bool(out) or checkpoint is not None
+        with (
+            guard.installed() if has_files else nullcontext(),
+            phases_shown(self._step, show_progress),
+        ):
+            return super().run(
+                n_iter,
+                out,
+                obs,
+                step_size,
+                show_progress,
+                save_params_every,
+                write_every,
+                [*callback, keep],
+                timeit,
+                **options,
+            )
+
+    def save_checkpoint(self, path: PathLike) -> None:
+        """Atomically save all that is needed to go on as if never stopped.
+
+        That is the parameters, the sampler's state, the step count, the damping and
+        the working set, and for a molecule its orbitals, integrals and model shape.
+        Call it between runs, or from a callback's ``on_step_end``. With several
+        processes, all must call it, and process 0 writes.
+        """
+        require_writable(path)
+        contents = {
+            "step_count": max(self.step_count, self._steps_stored),
+            "method": self.method,
+            "settings": self._settings,
+            "hamiltonian": checkpoints.describe_hamiltonian(
+                self._hamiltonian, self.state
+            ),
+            "state": checkpoints.describe_state(self.state),
+            "orthogonal_to": [
+                checkpoints.describe_state(x) for x in self._lower_states
+            ],
+            "optimizer": serialization.to_state_dict(private.optimizer_state(self)),
+            "memory": self._step.memory(),
+            "report": self._report,
+        }
+        checkpoints.write(path, contents)
+
+    def load_checkpoint(self, path: PathLike) -> None:
+        """Go on from a checkpoint, in place. A refused file changes nothing.
+
+        Raises:
+            CheckpointError: If the file is damaged, or belongs to another
+                Hamiltonian, model or kind of step.
+        """
+        self._restore(checkpoints.read(path), path)
+
+    def _restore(self, contents: dict[str, Any], path: PathLike) -> None:
+        with checkpoints.blaming(path):
+            checkpoints.require_same_hamiltonian(
+                contents["hamiltonian"], self._hamiltonian, self.state
+            )
+            restored = checkpoints.restored_state(contents["state"], self.state)
+            theirs = contents["method"], len(contents["orthogonal_to"])
+            if theirs != (self.method, len(self._lower_states)):
+                raise CheckpointError(
+                    f"The checkpoint is for method={theirs[0]!r} with {theirs[1]} "
+                    "states in orthogonal_to. Build the driver in the same way."
+                )
+            count, report = int(contents["step_count"]), dict(contents["report"])
+            optimizer = private.optimizer_state(self)
+            if count < self._settings["warmup_steps"]:
+                optimizer = serialization.from_state_dict(
+                    optimizer, contents["optimizer"]
+                )
+            self._step.restore(contents["memory"])
+        self.state.variables = restored.variables
+        if isinstance(restored, nk.vqs.MCState):
+            self.state.sampler_state = restored.sampler_state
+        private.set_optimizer_state(self, optimizer)
+        private.set_step_count(self, count)
+        self._steps_stored, self._is_resumed = count, True
+        self._proposal, self._report = None, report
+
     @timing.timed
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats, PyTree]:
         """The current energy, and minus the change in the parameters."""
-        if self.step_count < self._warmup_steps:
+        if self.step_count < self._settings["warmup_steps"]:
             self._proposal = None
             return super().compute_loss_and_update()
         self._proposal = self._step.propose(self.state)
@@ -125,6 +268,8 @@ class VMC_IRL(VMCHooks):
             # Not `parameters - dp`: its rounding would change the reported energy.
             self.state.parameters = self._proposal.parameters
             self._report = self._step_log()["IRL"]
+        # NetKet counts the step only after the callbacks, which may save it.
+        self._steps_stored = self.step_count + 1
 
     def _step_log(self) -> dict[str, Any]:
         if self._proposal is None:
@@ -145,6 +290,26 @@ class VMC_IRL(VMCHooks):
             f"VMC_IRL(\n  method = {self.method},\n  step_count = {self.step_count},"
             f"\n  state = {self.state})"
         )
+
+
+@contextmanager
+def phases_shown(step: Step, is_wanted: bool) -> Iterator[None]:
+    """A line under the progress bar that says what a long tree step is doing."""
+    if not (is_wanted and isinstance(step, TreeStep) and is_first_process()):
+        yield
+        return
+    layout = "  {desc} [{elapsed}]"
+    with tqdm(bar_format=layout, delay=2, leave=False, position=1, miniters=0) as line:
+
+        def show(words: str) -> None:
+            line.set_description_str(words, refresh=False)
+            line.update()
+
+        previous, step.report_progress = step.report_progress, show
+        try:
+            yield
+        finally:
+            step.report_progress = previous
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from netket_irl.fock.sector import N_IRREPS
 
 # Relative to the largest two-body integral. The energy lost is second order.
 EXACT = 1e-9
+HARMLESS = 1e-7
 NEARLY = 1e-2
 
 
@@ -29,6 +30,11 @@ def breaking(integrals: Integrals, irreps: tuple[int, ...]) -> np.ndarray:
         np.maximum.at(largest, products.ravel(), np.abs(values).ravel())
     largest[0] = 0
     return largest / _unit(integrals)
+
+
+def holds(integrals: Integrals, irreps: tuple[int, ...]) -> bool:
+    """Whether keeping to one irrep of these labels loses no measurable energy."""
+    return not irreps or bool(breaking(integrals, irreps).max() <= HARMLESS)
 
 
 def obeyed(

@@ -61,7 +61,8 @@ class Space:
     def __init__(self, hamiltonian: Any, layout: Layout, lower: Sequence[Network]):
         self._layout, sector = layout, layout.sector
         require_orbitals(sector.n_orbitals)
-        self.integrals: Integrals | None = getattr(hamiltonian, "integrals", None)
+        system = getattr(hamiltonian, "system", None)
+        self.integrals: Integrals | None = system.integrals if system else None
         self._constraints = Constraints(
             layout.total_spin, [LowerState(network, sector) for network in lower]
         )
@@ -70,8 +71,7 @@ class Space:
             self._whole, self.is_closed = sector_matrix(hamiltonian, sector)
             self.is_whole = True
         else:
-            labels = sector.orbital_irreps or (0,) * sector.n_orbitals
-            self.is_closed = symmetry.breaking(self.integrals, labels).max() <= 1e-7
+            self.is_closed = symmetry.holds(self.integrals, sector.orbital_irreps)
             self.is_whole = sector.size <= set_size(layout)
 
     def solve_whole(self, network: Network, options: StepOptions) -> SetSolution:

@@ -150,6 +150,17 @@ class TreeStep(Step):
         stats = nk.stats.Stats(np.complex128(mean), error, variance)
         return Proposal(stats, parameters, StepReport(**agreed["report"]))
 
+    def evaluate(self, state: nk.vqs.VariationalState) -> tuple[Objective, Estimate]:
+        """The set in use, and the energy of the state's present parameters."""
+        network = signed_network(state)
+        with blas_threads(1):
+            if self._objective is None:
+                random = np.random.default_rng(checksum(network))
+                self._update_objective(network, 0, random)
+            self._last = (checksum(network), self._judge(network))
+        assert self._objective is not None
+        return self._objective, self._last[1].energy
+
     def _advance(self, network: Network) -> tuple[Judged, Network, StepReport]:
         history, n_levels = self._history, len(self._layout.order)
         if history is None or history.checksum != checksum(network):
@@ -157,7 +168,9 @@ class TreeStep(Step):
             history = History(checksum(network), 0, 0, fresh, np.zeros(n_levels))
         random = np.random.default_rng([history.checksum, history.n_steps])
         is_idle = history.n_stalls >= 2
-        n_products = 0 if is_idle else self._update_objective(network, history, random)
+        n_products = (
+            0 if is_idle else self._update_objective(network, history.n_steps, random)
+        )
         objective = self._objective
         assert objective is not None
         matrix, _, pair = objective.solution
@@ -224,7 +237,7 @@ class TreeStep(Step):
         return before, network, report
 
     def _update_objective(
-        self, network: Network, history: History, random: np.random.Generator
+        self, network: Network, n_steps: int, random: np.random.Generator
     ) -> int:
         """Solve again if that can change anything. Returns the products taken."""
         previous = self._objective.solution if self._objective else None
@@ -233,7 +246,7 @@ class TreeStep(Step):
                 return 0
             self.report_progress("solving on the sector")
             solution = self._space.solve_whole(network, self._options)
-        elif previous and history.n_steps != 1:
+        elif previous and n_steps != 1:
             return 0
         else:
             solution = self._space.grow(network, previous, random, self.report_progress)

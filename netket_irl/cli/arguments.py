@@ -1,0 +1,171 @@
+"""The command's options."""
+
+import argparse
+from collections.abc import Sequence
+from typing import NoReturn
+
+from netket_irl import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"netket-irl: error: {message} (see {self.prog} --help)\n")
+
+
+def spin(text: str) -> float:
+    """A number such as ``0.5`` or ``1/2``."""
+    numerator, _, denominator = text.partition("/")
+    return float(numerator) / (int(denominator or 1) or float("nan"))
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the arguments, or exit with a one-line error."""
+    parser = _Parser(
+        prog="netket-irl",
+        description="Train a neural quantum state for a molecule. Energies are in Ha.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations would break whenever a later option shares their letters.
+        return commands.add_parser(
+            name, help=purpose, description=purpose, allow_abbrev=False
+        )
+
+    run = command("run", "Find a molecule's lowest states.")
+    scan = command("scan", "Solve a geometry over a range of one coordinate.")
+    _add_run(run)
+    _add_scan(scan)
+    _add_plot(
+        command("plot", "Draw convergence from JSON logs, NetKet's own included.")
+    )
+
+    arguments = parser.parse_args(argv)
+    if arguments.command != "plot":
+        _settle_optional_values(arguments, run if arguments.command == "run" else scan)
+    return arguments
+
+
+def _settle_optional_values(
+    arguments: argparse.Namespace, parser: argparse.ArgumentParser
+) -> None:
+    """An option whose value may be left out can have taken the molecule as that."""
+    core = arguments.frozen_core
+    if isinstance(core, str) and core.lstrip("-").isdecimal():
+        arguments.frozen_core = int(core)
+    for name in ("frozen_core", "resume"):
+        if arguments.molecule is None and isinstance(vars(arguments).get(name), str):
+            arguments.molecule = getattr(arguments, name)
+            setattr(arguments, name, True)
+    if arguments.molecule is None:
+        parser.error("a molecule is required")
+    if isinstance(arguments.frozen_core, str):
+        parser.error(f"--frozen-core takes a number of orbitals, got {core!r}")
+    if vars(arguments).get("resume") is True and arguments.checkpoint is None:
+        parser.error("--resume needs a file, or --checkpoint FILE")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "molecule",
+        nargs="?",
+        help="a built-in name (H2, LiH, H2O, H2S, NH3, CH4, N2, F2, LiF, LiCl, Li2O), "
+        "a geometry such as 'N 0 0 0; N 0 0 1.1', or an XYZ, FCIDUMP or OpenFermion file",
+    )
+    system, network, output = _add_shared(parser)
+    add = system.add_argument
+    add(
+        "--electrons",
+        type=int,
+        metavar="N",
+        help="the electrons, for a file of integrals",
+    )
+    add("--frame", type=int, metavar="I", help="the frame of an XYZ file, from 0")
+    add = network.add_argument
+    add(
+        "--states", type=int, default=1, metavar="K", help="how many states (default 1)"
+    )
+    add = output.add_argument
+    add("--out", metavar="PREFIX", help="write NetKet's PREFIX.log and PREFIX.mpack")
+    add("--checkpoint", metavar="FILE", help="save the whole result after every step")
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="go on from a checkpoint (default: that of --checkpoint)",
+    )
+
+
+def _add_scan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "molecule", nargs="?", metavar="template", help="such as 'N 0 0 0; N 0 0 {r}'"
+    )
+    points = parser.add_mutually_exclusive_group(required=True)
+    points.add_argument(
+        "--range",
+        nargs=3,
+        type=float,
+        metavar=("FIRST", "LAST", "POINTS"),
+        help="evenly spaced values, both ends included",
+    )
+    points.add_argument("--values", nargs="+", type=float, metavar="R", help="a list")
+    _add_shared(parser)[2].add_argument(
+        "--out",
+        default="scan",
+        metavar="PREFIX",
+        help="write PREFIX.csv, PREFIX.json and PREFIX.png (default scan)",
+    )
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> list[argparse._ArgumentGroup]:
+    groups = [parser.add_argument_group(x) for x in ("molecule", "network", "output")]
+    add = groups[0].add_argument
+    add("--basis", help="a PySCF basis name (default sto-3g)")
+    add("--charge", type=int, help="the total charge (default 0, or the file's)")
+    add("--spin", type=int, help="n_alpha - n_beta (default 0, or the file's)")
+    add("--unit", help="angstrom (default) or bohr")
+    add(
+        "--frozen-core",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="N",
+        help="keep the N lowest orbitals filled (without N: the chemical core)",
+    )
+    add(
+        "--active-space",
+        nargs=2,
+        type=int,
+        metavar=("NE", "NO"),
+        help="correlate NE electrons in NO orbitals",
+    )
+    add("--irrep", help="pin the irrep: a name such as B1g, or an FCIDUMP's number")
+    add("--total-spin", type=spin, metavar="S", help="pin S: 0, 1/2, 1, ...")
+    add = groups[1].add_argument
+    add(
+        "--parameters",
+        type=int,
+        metavar="N",
+        help="the most parameters (default: by need)",
+    )
+    add("--steps", type=int, default=5, help="the most steps in all (default 5)")
+    add("--seed", type=int, default=0, help="for the initial weights (default 0)")
+    add = groups[2].add_argument
+    add("--compare", action="store_true", help="add PySCF's HF, CCSD(T) and FCI")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+    return groups
+
+
+def _add_plot(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("logs", nargs="+", metavar="LOG", help="a .log file, or its prefix")
+    add("--reference", type=float, metavar="E", help="an energy to measure errors from")
+    add(
+        "--out",
+        default="convergence.png",
+        metavar="FILE",
+        help="a .png, .pdf or .svg file (default convergence.png)",
+    )

@@ -1,0 +1,135 @@
+"""What each subcommand does. It returns the text to print."""
+
+import json
+import os
+import re
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from netket_irl.chemistry.builtin import builtin_name
+from netket_irl.cli import printing
+from netket_irl.errors import InputError
+from netket_irl.files import require_writable
+
+if TYPE_CHECKING:
+    from netket_irl.chemistry.molecule import Molecule
+
+GEOMETRY_OPTIONS = ("basis", "charge", "spin", "unit")
+STATE_OPTIONS = ("frozen_core", "active_space", "irrep", "total_spin")
+MAX_POINTS = 10_000
+
+
+def run(arguments: Namespace) -> str:
+    """``netket-irl run``."""
+    resume = arguments.checkpoint if arguments.resume is True else arguments.resume
+    checkpoint = arguments.checkpoint or resume
+    for path in (arguments.out and f"{arguments.out}.log", checkpoint):
+        if path is not None:
+            require_writable(path)
+    molecule = _molecule(arguments)
+    # Imported only now, so that bad input is refused without waiting for NetKet.
+    from netket_irl.workflows.ground_state import solve_states
+
+    results = solve_states(
+        molecule,
+        arguments.states,
+        arguments.parameters,
+        steps=arguments.steps,
+        seed=arguments.seed,
+        out=arguments.out,
+        checkpoint=checkpoint,
+        resume=resume,
+        show_progress=True,
+    )
+    states = [result.to_dict() for result in results]
+    summary = states[0] | {"states": states}
+    if arguments.compare:
+        from netket_irl.workflows.compare import reference_energies
+
+        summary["compare"] = reference_energies(molecule)
+    return json.dumps(summary) if arguments.json else printing.run_summary(summary)
+
+
+def scan(arguments: Namespace) -> str:
+    """``netket-irl scan``."""
+    values = arguments.values
+    if values is None:
+        first, last, count = arguments.range
+        if not (count.is_integer() and 1 <= count <= MAX_POINTS):
+            raise InputError(
+                f"--range ends with the number of points, 1 to {MAX_POINTS}, got "
+                f"{count:g}."
+            )
+        values = np.linspace(first, last, int(count)).round(12)
+    from netket_irl.workflows import scanning
+
+    rows = scanning.scan(
+        arguments.molecule,
+        values,
+        compare=arguments.compare,
+        out=arguments.out,
+        n_parameters=arguments.parameters,
+        steps=arguments.steps,
+        seed=arguments.seed,
+        show_progress=True,
+        **_given(arguments, *GEOMETRY_OPTIONS, *STATE_OPTIONS),
+    )
+    if all(row["energy"] is None for row in rows):
+        raise InputError(f"Every point failed. The first: {rows[0]['failure']}")
+    return json.dumps({"points": rows}) if arguments.json else printing.scan_table(rows)
+
+
+def plot(arguments: Namespace) -> str:
+    """``netket-irl plot``."""
+    from netket_irl.workflows import plots
+
+    figure = plots.convergence_figure(arguments.logs, arguments.reference)
+    plots.save(figure, arguments.out)
+    return f"Wrote {arguments.out}"
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {
+        name: vars(arguments)[name]
+        for name in names
+        if vars(arguments)[name] is not None
+    }
+
+
+def _refuse(arguments: Namespace, source: str, *names: str) -> None:
+    for name in _given(arguments, *names):
+        raise InputError(f"--{name} does not apply to {source}. Leave it out.")
+
+
+def _molecule(arguments: Namespace) -> "Molecule":
+    from netket_irl.chemistry import readers
+    from netket_irl.chemistry.molecule import Molecule
+    from netket_irl.chemistry.records import Geometry
+
+    text, options = arguments.molecule, _given(arguments, *STATE_OPTIONS)
+    # A pipe is a file too, but a folder named after a molecule is not.
+    is_file = os.path.exists(text) and not os.path.isdir(text)
+    if builtin_name(text) or not (is_file or _looks_like_path(text)):
+        _refuse(arguments, "a name or a geometry string", "electrons", "frame")
+        options |= _given(arguments, *GEOMETRY_OPTIONS)
+        # One word is a name, unless it can be a lone atom.
+        if builtin_name(text) or re.fullmatch(r"[\w-]{3,}|\w*\d\w*", text):
+            return Molecule.builtin(text, **options)
+        return Molecule(text, **options)
+
+    content = readers.read_file(text, frame=arguments.frame)
+    if isinstance(content, Geometry):
+        _refuse(arguments, "a geometry", "electrons")
+        options |= _given(arguments, *GEOMETRY_OPTIONS)
+        return Molecule._from_geometry(content, **options)
+    _refuse(arguments, "a file of integrals", "basis", "charge", "unit")
+    return Molecule._from_record(
+        content, arguments.electrons, arguments.spin, **options
+    )
+
+
+def _looks_like_path(text: str) -> bool:
+    is_geometry = len(re.split(r"[\s,;]+", text.strip())) > 3
+    return not is_geometry and bool(re.search(r"[/\\]|\.[A-Za-z]\w*$", text))

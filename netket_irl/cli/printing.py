@@ -1,0 +1,89 @@
+"""Summaries for people."""
+
+from typing import Any
+
+NAMES = {"hf": "Hartree-Fock", "ccsd_t": "CCSD(T)", "fci": "FCI"}
+
+
+def run_summary(summary: dict[str, Any]) -> str:
+    """What ``run`` prints."""
+    alpha, beta = summary["n_electrons"]
+    group = f", {summary['point_group']}" if summary["point_group"] else ""
+    lines = [f"{alpha} + {beta} electrons in {summary['n_orbitals']} orbitals{group}"]
+    for index, state in enumerate(summary["states"]):
+        if len(summary["states"]) > 1:
+            gap = state["energy"] - summary["energy"]
+            lines += ["", f"State {index}" + (f", {gap:.8f} Ha up" if index else "")]
+        lines += [f"{name:<14}{text}" for name, text in _state_rows(state)]
+    if "compare" in summary:
+        lines += ["", *_comparison(summary)]
+    return "\n".join(lines)
+
+
+def _with_error(value: float, error: float, digits: int) -> str:
+    return f"{value:.{digits}f}" + (f" +- {error:.1e}" if error else "")
+
+
+def _state_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
+    is_cut = state["set_size"] < state["sector_size"]
+    how = "working set summed, the rest sampled" if is_cut else "exact sum"
+    energy = _with_error(state["energy"], state["energy_error"], 8 if is_cut else 12)
+    steps = f"{state['n_steps']} step{'s' * (state['n_steps'] != 1)}"
+    if state["converged"]:
+        status = f"converged in {steps}"
+    else:
+        status = (
+            f"NOT converged after {steps}; more --parameters or --steps may lower it"
+        )
+    rows = [("Energy", f"{energy} Ha (whole network, {how})"), ("Status", status)]
+    where = "working set" if is_cut else "sector"
+    if is_cut:
+        on_set = f"{state['set_size']} of {state['sector_size']} basis states"
+        rows.append(("Set energy", f"{state['set_energy']:.8f} Ha (cut to {on_set})"))
+    if not state["converged"]:
+        value = f"{state['ritz_value']:.{8 if is_cut else 12}f} Ha"
+        rows.append(
+            ("Ritz value", f"{value} (lowest on the {where}; not the network's)")
+        )
+    rows += [
+        ("Parameters", str(state["n_parameters"])),
+        ("Irrep", state["irrep"] or "no labels"),
+        ("<S^2>", _with_error(state["s2"], state["s2_error"], 6)),
+    ]
+    cut = " (on the working set)" if is_cut else ""
+    if state["dipole"] is not None:
+        components = " ".join(f"{round(x, 5) + 0.0:.5f}" for x in state["dipole"])
+        rows.append(("Dipole", f"{components} D{cut}"))
+    occupations = " ".join(f"{abs(x):.4f}" for x in state["natural_occupations"])
+    leading = [f"{c:+.4f} |{name}>" for name, c in state["leading_determinants"][:3]]
+    return [*rows, ("Occupations", occupations + cut), ("Leading", "  ".join(leading))]
+
+
+def _comparison(summary: dict[str, Any]) -> list[str]:
+    energies = {NAMES[key]: value for key, value in summary["compare"].items()}
+    base = "network" if energies["FCI"] is None else "FCI"
+    energies["network"] = summary["energy"]
+    lines = [f"{'Method':<14}{'Energy (Ha)':>20}{f'minus {base}':>16}"]
+    for name, energy in energies.items():
+        if energy is None:
+            lines.append(f"{name:<14}  unavailable (too large, or not converged)")
+        else:
+            lines.append(f"{name:<14}{energy:>20.12f}{energy - energies[base]:>16.1e}")
+    return lines
+
+
+def scan_table(rows: list[dict[str, Any]]) -> str:
+    """What ``scan`` prints."""
+    others = [key for key in NAMES if key in rows[0]]
+    header = f"{'value':>9}{'energy (Ha)':>19}{'+-':>9}{'<S^2>':>8}{'irrep':>6}"
+    lines = [header + "".join(f"{NAMES[key]:>17}" for key in others)]
+    for row in rows:
+        line = f"{row['value']:>9g}"
+        if row["energy"] is not None:
+            line += f"{row['energy']:>19.10f}{row['energy_error']:>9.1g}"
+            line += f"{row['s2']:>8.3f}{row['irrep'] or '-':>6}"
+            for key in others:
+                line += f"{'-':>17}" if row[key] is None else f"{row[key]:>17.10f}"
+            line += "" if row["converged"] else "  not converged"
+        lines.append(line + (f"  failed: {row['failure']}" if row["failure"] else ""))
+    return "\n".join(lines)

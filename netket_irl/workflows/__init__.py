@@ -1,0 +1,1 @@
+"""Whole jobs: a ground state, excited states, a scan, plots, the PySCF solver."""

@@ -1,0 +1,137 @@
+"""PySCF's Hartree-Fock, CCSD(T) and FCI on the same integrals, for comparison.
+
+Nothing that trains a network imports this module.
+"""
+
+from math import comb
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+from pyscf import ao2mo, cc, fci, gto, scf
+
+from netket_irl.chemistry.active_space import aufbau_order
+from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.system import System
+from netket_irl.fock import determinants, symmetry
+from netket_irl.fock.sector import Sector
+
+METHODS = ("hf", "ccsd_t", "fci")
+LARGEST_FCI = 2_000_000
+LARGEST_LANCZOS = 100_000
+
+
+def reference_energies(molecule: Molecule) -> dict[str, float | None]:
+    """Total energies by method; ``None`` if unaffordable or unconverged."""
+    solver = _mean_field(molecule._system)
+    hartree_fock = float(solver.e_tot) if solver.converged else None
+    return {
+        "hf": hartree_fock,
+        "ccsd_t": _coupled_cluster(solver) if solver.converged else None,
+        "fci": fci_energy(molecule),
+    }
+
+
+def _mean_field(system: System) -> Any:
+    integrals, n = system.integrals, system.integrals.n_orbitals
+    n_alpha, n_beta = sorted(system.n_electrons, reverse=True)
+    mol = gto.M(verbose=0)
+    mol.nelectron, mol.spin, mol.incore_anyway = (
+        n_alpha + n_beta,
+        n_alpha - n_beta,
+        True,
+    )
+    mol.nao = n
+    solver = (scf.hf.RHF if n_alpha == n_beta else scf.rohf.ROHF)(mol)
+    solver.get_hcore = lambda *_: np.array(integrals.one_body)
+    solver.get_ovlp = lambda *_: np.eye(n)
+    solver.energy_nuc = lambda *_: integrals.constant
+    solver._eri = ao2mo.restore(8, np.array(integrals.two_body), n)
+    # A molecule's orbitals come occupied first, but a file's need not.
+    order = (
+        np.arange(n)
+        if system.origin
+        else aufbau_order(integrals, system.n_electrons)[0]
+    )
+    spins = np.array([np.diag(np.argsort(order) < k) for k in (n_alpha, n_beta)], float)
+    solver.set(chkfile=None, conv_tol=1e-11)
+    solver.kernel(spins.sum(axis=0) if n_alpha == n_beta else spins)
+    return solver
+
+
+def _coupled_cluster(solver: Any) -> float | None:
+    n_alpha, n_beta = solver.mol.nelec
+    if n_beta == 0 or n_alpha == solver.mol.nao:
+        # PySCF's code needs an occupied and an empty orbital of each spin.
+        return None
+    try:
+        amplitudes = cc.CCSD(solver).run(conv_tol=1e-10, max_cycle=200)
+    except np.linalg.LinAlgError:
+        return None
+    energy = (
+        float(amplitudes.e_tot + amplitudes.ccsd_t()) if amplitudes.converged else None
+    )
+    return energy
+
+
+def fci_energy(molecule: Molecule) -> float | None:
+    """The lowest level that the molecule's pins allow, from a random start.
+
+    PySCF's own start can miss the lowest irrep or spin, so it is not relied on.
+    """
+    system, n, numbers = molecule._system, molecule.n_orbitals, molecule.n_electrons
+    shape = tuple(comb(n, count) for count in numbers)
+    size = shape[0] * shape[1]
+    if size > LARGEST_FCI:
+        return None
+    h, g = np.array(molecule.one_body), np.array(molecule.two_body)
+    strings = [fci.cistring.make_strings(range(n), count) for count in numbers]
+    keys = determinants.from_strings(strings[0][:, None], strings[1]).ravel()
+    labels = system.orbital_irreps
+    if system.irrep is None:
+        labels = symmetry.obeyed(system.integrals, labels, symmetry.EXACT)
+    irreps = Sector(n, numbers, True, labels).irreps_of(keys)
+    diagonal = fci.direct_spin1.make_hdiag(h, g, n, numbers).ravel()
+    absorbed = fci.direct_spin1.absorb_h1e(h, g, n, numbers, 0.5)
+    links = tuple(fci.cistring.gen_linkstr_index_trilidx(range(n), k) for k in numbers)
+    allowed = np.ones(size) if system.irrep is None else 1.0 * (irreps == system.irrep)
+    top = diagonal.min() + 10
+
+    def off_spin(vector: np.ndarray) -> np.ndarray:
+        wanted = (system.total_spin or 0) * ((system.total_spin or 0) + 2) / 4
+        image = fci.spin_op.contract_ss(vector.reshape(shape), n, numbers)
+        return image.ravel() - wanted * vector
+
+    def product(vector: np.ndarray) -> np.ndarray:
+        kept = allowed * vector.ravel()
+        image = fci.direct_spin1.contract_2e(absorbed, kept, n, numbers, links).ravel()
+        if system.total_spin is not None:
+            image = image + off_spin(off_spin(kept))
+        return allowed * image + top * (vector.ravel() - kept)
+
+    start = np.random.default_rng(0).standard_normal(size)
+    if size <= 50:
+        lowest = np.linalg.eigvalsh([product(row) for row in np.eye(size)])[0]
+    elif size <= LARGEST_LANCZOS:
+        operator = scipy.sparse.linalg.LinearOperator(
+            (size, size), product, dtype=float
+        )
+        lowest = scipy.sparse.linalg.eigsh(
+            operator, 1, which="SA", v0=start, ncv=40, tol=1e-10
+        )[0][0]
+    else:
+        # Davidson, from a start in which the low determinants of every irrep weigh in.
+        start *= allowed / (1 + 10 * (diagonal - diagonal.min())) ** 4
+        converged, values, _ = fci.direct_spin1.lib.davidson1(
+            lambda vectors: [product(vector) for vector in vectors],
+            start / np.linalg.norm(start),
+            lambda residual, value, _: residual / (np.abs(diagonal - value) + 0.05),
+            tol=1e-11,
+            max_cycle=300,
+            max_space=30,
+            verbose=0,
+        )
+        if not converged[0]:
+            return None
+        lowest = values[0]
+    return float(lowest + molecule.constant)

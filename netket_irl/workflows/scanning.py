@@ -1,0 +1,132 @@
+"""A potential-energy curve."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from netket_irl.chemistry.geometry import parse_geometry
+from netket_irl.chemistry.molecule import Molecule
+from netket_irl.distributed import is_first_process
+from netket_irl.errors import InputError, IRLError
+from netket_irl.files import PathLike, require_writable, write_atomically
+from netket_irl.workflows import plots
+from netket_irl.workflows.compare import METHODS, reference_energies
+from netket_irl.workflows.ground_state import solve
+
+FORMAT, VERSION = "netket_irl scan", 1
+SUMMARY = (
+    "energy",
+    "energy_error",
+    "converged",
+    "s2",
+    "irrep",
+    "n_parameters",
+    "n_steps",
+)
+PLACEHOLDER = re.compile(r"\{\s*([A-Za-z_]\w*)?\s*\}")
+
+
+def scan(
+    template: str,
+    values: Iterable[float],
+    *,
+    compare: bool = False,
+    out: PathLike | None = None,
+    n_parameters: int | None = None,
+    steps: int = 5,
+    seed: int = 0,
+    show_progress: bool = False,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Solve a geometry at each value of one coordinate.
+
+    A point starts from the last network if that resembles its state. A point that
+    fails keeps its row, with the reason under ``"failure"``, and the scan goes on.
+
+    Args:
+        template: A geometry with ``{r}`` for the coordinate, wherever it stands.
+        values: The coordinate's values.
+        compare: Whether to add PySCF's ``hf``, ``ccsd_t`` and ``fci`` energies.
+        out: A prefix for ``.csv`` and ``.json`` files, rewritten after each point,
+            and for a ``.png`` plot.
+        n_parameters: See :func:`solve`.
+        steps: See :func:`solve`.
+        seed: See :func:`solve`.
+        show_progress: Whether to draw a progress bar on standard error.
+        **options: For :class:`Molecule`, such as `basis` and `spin`.
+
+    Returns:
+        One row a point, as in the JSON file.
+
+    Example:
+        >>> rows = scan("H 0 0 0; H 0 0 {r}", [0.7, 1.4])
+        >>> [round(row["energy"], 6) for row in rows]
+        [-1.136189, -1.015468]
+    """
+    names = set(PLACEHOLDER.findall(template))
+    if len(names) != 1:
+        raise InputError(
+            "The template needs one coordinate to scan, as in 'N 0 0 0; N 0 0 {r}', "
+            f"but has {len(names)}."
+        )
+    points = np.array(list(values), float)
+    if points.ndim != 1 or not len(points) or not np.isfinite(points).all():
+        raise InputError("The values must be a list of one or more finite numbers.")
+    parse_geometry(_filled(template, 1.0))
+    for ending in ("csv", "json", "png") if out else ():
+        require_writable(f"{out}.{ending}")
+
+    name, rows, last = names.pop() or "r", [], None
+    columns = (*SUMMARY, *(METHODS if compare else ()), "failure")
+    for value in tqdm(
+        points.tolist(),
+        unit="point",
+        disable=not (show_progress and is_first_process()),
+    ):
+        row: dict[str, Any] = {"value": value} | dict.fromkeys(columns)
+        try:
+            molecule = Molecule(_filled(template, value), **options)
+            last = solve(molecule, n_parameters, steps=steps, seed=seed, initial=last)
+            found = last.to_dict()
+            row |= {key: found[key] for key in SUMMARY}
+            row |= reference_energies(molecule) if compare else {}
+        except (
+            IRLError,
+            ArithmeticError,
+            RuntimeError,
+            np.linalg.LinAlgError,
+        ) as error:
+            row["failure"] = str(error).partition("\n")[0]
+        rows.append(row)
+        if out:
+            _write_tables(out, template, rows)
+    if out and any(row["energy"] is not None for row in rows):
+        plots.save(plots.scan_figure(rows, name), f"{out}.png")
+    return rows
+
+
+def _filled(template: str, value: float) -> str:
+    # A minus sign before the placeholder must also work for a negative value.
+    signed = re.compile(r"(-?)" + PLACEHOLDER.pattern)
+    return signed.sub(lambda match: repr(-value if match[1] else value), template)
+
+
+def _write_tables(prefix: PathLike, template: str, rows: list[dict[str, Any]]) -> None:
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "template": template,
+        "points": rows,
+    }
+    write_atomically(f"{prefix}.json", json.dumps(document, indent=1).encode())
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(f"{prefix}.csv", text.getvalue().encode())
