@@ -1,5 +1,6 @@
 """Every use of NetKet's private names, so that an upgrade has one file to check."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,15 @@ from netket.experimental.operator import (
 def apply_function(state: nk.vqs.VariationalState) -> Callable:
     """``(variables, configurations) -> log psi``, hashable, for Linen and NNX."""
     return state._apply_fun
+
+
+def local_energies_at(state: nk.vqs.MCState, operator: Any, parameters: Any) -> Any:
+    """The local energies of other parameters, on the samples that `state` holds."""
+    samples = state.samples
+    other = copy.copy(state)
+    other.parameters = parameters
+    other._samples = samples
+    return other.local_estimators(operator).data
 
 
 class VMCHooks(nk.driver.VMC):
