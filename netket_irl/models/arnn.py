@@ -16,7 +16,7 @@ from netket_irl.fock.problem import Problem
 from netket_irl.fock.sector import FORBIDDEN, Sector
 from netket_irl.models import sizing
 from netket_irl.models.layout import Layout
-from netket_irl.models.network import OUTPUT_SCALE, hidden_spread
+from netket_irl.models.network import OUTPUT_SCALE, activate, hidden_spread
 
 Head = Literal["signed", "polar"]
 N_OUTPUTS = {"signed": 4, "polar": 8}
@@ -227,7 +227,7 @@ def _outputs(
         return jnp.zeros((len(inputs), N_OUTPUTS[head]))
     hidden, output, bias = blocks[level]
     fields = inputs[:, : len(hidden)].astype(hidden.dtype) @ hidden
-    return jnp.tanh(fields) @ output + bias
+    return activate(fields, jnp) @ output + bias
 
 
 def _conditionals(

@@ -36,7 +36,7 @@ class Block(NamedTuple):
 
     def forward(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The four outputs and the hidden activations."""
-        activations = np.tanh(inputs @ self.hidden)
+        activations = activate(inputs @ self.hidden)
         return activations @ self.output[:-1] + self.output[-1], activations
 
     def redrawn(self, reference: int, random: np.random.Generator) -> "Block":
@@ -46,6 +46,17 @@ class Block(NamedTuple):
         output *= OUTPUT_SCALE / len(output) ** 0.5
         output[-1, reference] += 1
         return Block(hidden * hidden_spread(len(hidden)), output, self.connected)
+
+
+def activate(fields: Any, xp: Any = np) -> Any:
+    """A sigmoid that fits as well as tanh does, at a fraction of the cost."""
+    return fields / xp.sqrt(1 + fields * fields)
+
+
+def slopes(activations: np.ndarray) -> np.ndarray:
+    """The derivative of :func:`activate`, from its value."""
+    remainder = np.maximum(1 - activations * activations, 0)
+    return remainder * np.sqrt(remainder)
 
 
 def hidden_spread(n_inputs: int) -> float:

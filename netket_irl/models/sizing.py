@@ -171,7 +171,7 @@ def _with_widths(bare: Layout, needs: Needs, budget: int, n_outputs: int) -> Lay
             floor = min(free[level] // 3 + 1, SMALLEST_WIDTH) * min(1, 4 * effort)
             wanted = effort * needs.conditionals[level] / (share.sum() + n_outputs)
             width = int(max(floor, wanted + 1, 1))
-            fan = np.maximum(np.ceil(share * width), min(width, 2)).astype(int)
+            fan = np.maximum(np.ceil(share * width), min(width, 3)).astype(int)
             # NetKet needs some parameters, even for a sector of one state.
             fan_out.append(tuple(fan.tolist()) if free[level] or not level else ())
         return replace(bare, fan_out=tuple(fan_out))

@@ -34,5 +34,6 @@ def cholesky(lower: np.ndarray, shift: float) -> np.ndarray | None:
     shifted.flat[:: len(shifted) + 1] += shift
     large = len(shifted) >= THREADED_SIZE
     with blas_threads(n_threads()) if large else nullcontext():
-        factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
+        potrf = lapack.spotrf if lower.dtype == np.float32 else lapack.dpotrf
+        factor, failed = potrf(shifted.T, overwrite_a=True, clean=False)
     return None if failed else factor

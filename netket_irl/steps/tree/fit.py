@@ -15,15 +15,20 @@ EVEN_SHARE = 0.6
 KEPT_SHARE = 4
 RADIAL_WEIGHT = 0.2
 CHORD_STEPS = 4
-FIRST_DAMPING = 1.0
-SHAPED = 1e-4
+FIRST_DAMPING = 0.3
+# A warm start whose mean squared sine is below this needs no shaping.
+CLOSE = 1e-4
 
 
 class Effort(NamedTuple):
-    """The most iterations for the two stages of a fit."""
+    """The most iterations for the two stages of a fit.
+
+    For a block that interpolates, shaping ends at a mean squared error of `shaped`.
+    """
 
     shaping: int
     refining: int
+    shaped: float = 1e-5
 
 
 class Fitted(NamedTuple):
@@ -84,7 +89,10 @@ class BlockFit:
         n_even = int(EVEN_SHARE * n_parameters)
         self.interpolates = len(ranked) <= n_even
         self.cap = float(ranked[: n_even + 1][-1]) if len(ranked) else 1.0
-        self.expected_loss = float(ranked[n_even:].sum())
+        # Any network finds the heaviest outcome. The others are what is at stake.
+        lesser = np.sort(costs[kept] * targets[kept] ** 2, axis=1)[:, :-1].sum(axis=1)
+        is_beyond = np.cumsum(n_free[kept]) > n_even
+        self.expected_loss = float((lesser + 1e-3 * self._stakes)[is_beyond].sum())
 
     def loss(self, block: Block) -> float:
         """The energy that the block's misfit costs."""
@@ -100,11 +108,11 @@ class BlockFit:
             return best
         relative = np.sqrt(self._stakes / self.cap)
         even = np.minimum(relative, 1)
-        is_close = self.interpolates and (self._sines(outputs) ** 2).mean() < SHAPED
+        is_close = self.interpolates and (self._sines(outputs) ** 2).mean() < CLOSE
         if effort.shaping and not is_close:
-            block, damping = self._shape(block, even, effort.shaping)
+            block, damping = self._shape(block, even, effort)
 
-        rows = Rows(self._inputs, self._across)
+        rows = Rows(self._inputs, self._across if self.interpolates else self._allowed)
         # After shaping, the true weights return gradually.
         ramp = 0.6 * effort.refining if effort.shaping else 1
         history = []
@@ -133,7 +141,7 @@ class BlockFit:
         return float(self._stakes @ (self._sines(outputs) ** 2).sum(axis=1))
 
     def _shape(
-        self, block: Block, weights: np.ndarray, iterations: int
+        self, block: Block, weights: np.ndarray, effort: Effort
     ) -> tuple[Block, float]:
         """Fit the outputs to plus or minus the unit target, which keeps them off 0."""
         frames, along = reflections(self._directions)
@@ -150,14 +158,14 @@ class BlockFit:
             return _Point(trial, outputs, activations, residuals, cost)
 
         point = evaluate(block)
-        for _ in range(iterations):
+        for _ in range(effort.shaping):
             jacobian = Jacobian(point.block, rows, point.activations, functions)
-            better, damping = _descend(point, jacobian, evaluate, damping)
+            better, damping = _descend(point, jacobian, evaluate, damping, np.float32)
             point = better or point
             if (
                 not better
                 or self.interpolates
-                and point.cost < SHAPED * len(rows.prefix)
+                and point.cost < effort.shaped * len(rows.prefix)
             ):
                 break
         return point.block, damping
@@ -177,10 +185,13 @@ class BlockFit:
         scaled = point.outputs * self._metric
         lengths = np.linalg.norm(scaled, axis=1)[:, None, None] + 1e-300
         radial = (scaled * self._metric)[:, None, :] / lengths
-        functions = weights[:, None, None] * self._frames
-        functions = (functions + point.residuals[:, :, None] * radial) / lengths
-        jacobian = Jacobian(block, rows, point.activations, functions)
-        return _descend(point, jacobian, evaluate, damping)
+        # A row along the outputs, where one is live, only resists changing their
+        # length. Else they can pass through zero, which undoes the parent's fit.
+        resisting = (rows.live & ~self._across) * np.minimum(weights, 1)[:, None]
+        along = point.residuals + RADIAL_WEIGHT * resisting
+        functions = weights[:, None, None] * self._frames + along[:, :, None] * radial
+        jacobian = Jacobian(block, rows, point.activations, functions / lengths)
+        return _descend(point, jacobian, evaluate, damping, np.float64)
 
 
 def _descend(
@@ -188,9 +199,13 @@ def _descend(
     jacobian: Jacobian,
     evaluate: Callable[[Block], _Point],
     damping: float,
+    dtype: type,
 ) -> tuple[_Point | None, float]:
-    """Raise the damping until a step lowers the cost."""
-    gram = jacobian.row_gram() if jacobian.is_wide else jacobian.parameter_gram()
+    """Raise the damping until a step lowers the cost.
+
+    The Gram matrix only shapes the step, so single precision serves a rough fit.
+    """
+    gram = (jacobian.row_gram if jacobian.is_wide else jacobian.parameter_gram)(dtype)
     for attempt in range(12):
         if (factor := cholesky(gram, damping)) is not None:
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from netket_irl.fock.threads import threaded_map
-from netket_irl.models.network import Block
+from netket_irl.models.network import Block, slopes
 
 THREADED_SIZE = 500
 
@@ -26,7 +26,8 @@ class Rows:
     @cached_property
     def input_overlaps(self) -> np.ndarray:
         """How many inputs each two rows have in common."""
-        return self.inputs[self.prefix] @ self.inputs[self.prefix].T
+        own = self.inputs[self.prefix].astype(np.float32)
+        return own @ own.T.copy()
 
     @cached_property
     def sharing(self) -> list[list[np.ndarray]]:
@@ -74,7 +75,7 @@ class Jacobian:
     ) -> None:
         self.block, self.rows, self.functions = block, rows, functions
         self._features = np.hstack([activations, np.ones((len(activations), 1))])
-        self._slopes = 1 - activations**2
+        self._slopes = slopes(activations)
         self._weights = np.ascontiguousarray(block.output[:-1].T)
 
     def __matmul__(self, change: np.ndarray) -> np.ndarray:
@@ -102,18 +103,24 @@ class Jacobian:
         fields *= self._slopes[self.rows.prefix]
         return fields
 
-    def row_gram(self) -> np.ndarray:
+    def row_gram(self, dtype: type) -> np.ndarray:
         """``J J.T``. Each layer's rows are outer products, so its part factorises."""
-        fields, functions = self._row_fields(), self.functions[self.rows.live]
+        fields, functions, features = (
+            array.astype(dtype, copy=False)
+            for array in (
+                self._row_fields(),
+                self.functions[self.rows.live],
+                self._features[self.rows.prefix],
+            )
+        )
         gram = fields @ fields.T
         gram *= self.rows.input_overlaps
-        features = self._features[self.rows.prefix]
         second = features @ features.T
         second *= functions @ functions.T.copy()
         gram += second
         return gram
 
-    def parameter_gram(self) -> np.ndarray:
+    def parameter_gram(self, dtype: type) -> np.ndarray:
         """The lower triangle of ``J.T J``.
 
         Few inputs of a prefix are 1, so each pair of inputs meets in few rows.
@@ -127,7 +134,11 @@ class Jacobian:
         )
         n_features = features.shape[1]
         metric = self.functions.transpose(0, 2, 1) @ self.functions
-        gram = np.zeros((self.block.size,) * 2)
+        features, fields, metric, weights, gains = (
+            array.astype(dtype, copy=False)
+            for array in (features, fields, metric, self._weights, self._slopes)
+        )
+        gram: np.ndarray = np.zeros((self.block.size,) * 2, dtype)
         last = gram[ends[-1] :]
 
         def fill_input(a: int) -> None:
@@ -138,9 +149,9 @@ class Jacobian:
                     both[:, : fan[a]].T @ both[:, : fan[b]]
                 )
             where = np.flatnonzero(self.rows.inputs[:, a])
-            mixed = metric[where].reshape(-1, 4) @ self._weights[:, : fan[a]]
+            mixed = metric[where].reshape(-1, 4) @ weights[:, : fan[a]]
             mixed = mixed.reshape(len(where), 4, fan[a])
-            mixed *= self._slopes[where, None, : fan[a]]
+            mixed *= gains[where, None, : fan[a]]
             product = features[where].T @ mixed.reshape(len(where), 4 * fan[a])
             product = product.reshape(n_features, 4, fan[a]).transpose(1, 0, 2)
             last[:, own] = product.reshape(len(last), fan[a])
@@ -172,4 +183,5 @@ class Jacobian:
 
 def solve_factored(factor: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """``(U.T U)^-1 @ vector``."""
-    return blas.dtrsv(factor, blas.dtrsv(factor, vector, trans=1))
+    trsv = blas.strsv if factor.dtype == np.float32 else blas.dtrsv
+    return trsv(factor, trsv(factor, vector, trans=1)).astype(float, copy=False)

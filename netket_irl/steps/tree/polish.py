@@ -54,7 +54,7 @@ class Tangent:
             )
             rows = Rows(inputs, live)
             self._jacobians[level] = Jacobian(block, rows, activations, functions)
-        self._grams = {i: j.parameter_gram() for i, j in self._jacobians.items()}
+        self._grams = {i: j.parameter_gram(float) for i, j in self._jacobians.items()}
         self._levels = sorted(network.blocks, key=lambda i: -network.blocks[i].size)
         self._ends = np.cumsum([1] + [network.blocks[i].size for i in self._levels])
         self.size = int(self._ends[-1])

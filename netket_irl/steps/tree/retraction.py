@@ -10,9 +10,11 @@ from netket_irl.steps.tree.fit import FIRST_DAMPING, BlockFit, Effort, Fitted
 
 # A block's loss counts as nothing below this, in units of the Hamiltonian's scale.
 NEGLIGIBLE_LOSS = 1e-17
-EXACT_EFFORT = Effort(25, 40)
+EXACT_EFFORT = Effort(30, 40)
+# Large blocks rarely stick, and shaping is most of their cost.
+HASTY_EFFORT = Effort(25, 40, shaped=1e-3)
 RESTART_EFFORT = Effort(20, 15)
-SMALL_BLOCK = 600
+SMALL_BLOCK = 500
 
 
 class Plan(NamedTuple):
@@ -62,7 +64,7 @@ def retract(
     its own conditional serves best, so a parent makes up for its children's signs.
     """
     blocks, dampings = dict(network.blocks), dampings.copy()
-    energy_dampings, n_restarts = np.zeros(len(dampings)), 0
+    energy_dampings, n_restarts, total = np.zeros(len(dampings)), 0, 0.0
     wanted, below = tree.to_leaves(vector), costs[tree.leaves]
     for level in reversed(range(len(tree.levels))):
         inputs, allowed = tree.inputs(level), tree.levels[level].allowed
@@ -84,10 +86,17 @@ def retract(
             else:
                 reference = network.layout.reference[level]
                 fitted, restarts = _fit_with_restarts(
-                    fit, block, plan.effort, dampings[level], reference, random
+                    fit,
+                    block,
+                    plan.effort,
+                    dampings[level],
+                    reference,
+                    random,
+                    1e-3 * total,
                 )
                 n_restarts += restarts
             blocks[level], dampings[level] = fitted.block, fitted.damping
+            total += fitted.loss
             energy_dampings[level] = fitted.damping * fit.cap
         amplitudes = Network(network.layout, blocks).conditional(level, inputs, allowed)
         below = (metric * amplitudes**2).sum(axis=1)
@@ -103,17 +112,18 @@ def _fit_with_restarts(
     damping: float,
     reference: int,
     random: np.random.Generator,
+    harmless: float,
 ) -> tuple[Fitted, int]:
     """Fit a block, and start it afresh while it loses more than its size explains."""
     is_small = block.size <= SMALL_BLOCK
     if fit.interpolates:
-        effort, damping = EXACT_EFFORT, FIRST_DAMPING
+        effort, damping = EXACT_EFFORT if is_small else HASTY_EFFORT, FIRST_DAMPING
     elif is_small:
         effort = Effort(2 * effort.shaping, 2 * effort.refining)
     best = fit.run(block, effort, damping)
     n_restarts = 0
     while n_restarts < (3 if is_small else int(fit.interpolates or not effort.shaping)):
-        if best.loss <= 10 * (fit.expected_loss + NEGLIGIBLE_LOSS):
+        if best.loss <= 3 * (fit.expected_loss + NEGLIGIBLE_LOSS) + harmless:
             break
         fresh = block.redrawn(reference, random)
         again = fit.run(fresh, EXACT_EFFORT if fit.interpolates else RESTART_EFFORT)

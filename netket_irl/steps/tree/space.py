@@ -74,9 +74,11 @@ class Space:
             self.is_closed = symmetry.holds(self.integrals, sector.orbital_irreps)
             self.is_whole = sector.size <= set_size(layout)
 
-    def solve_whole(self, network: Network, options: StepOptions) -> SetSolution:
-        """Run Lanczos on the whole sector, from the network's own state."""
-        matrix = self._matrix(None)
+    def solve(
+        self, network: Network, options: StepOptions, matrix: SetMatrix | None = None
+    ) -> SetSolution:
+        """Run Lanczos from the network's own state, by default on the whole sector."""
+        matrix = matrix or self._matrix(None)
         project = Projector(self._constraints, self._layout.sector, matrix.keys)
         start = network.on_tree(SetTree(self._layout, matrix.keys))
         if options.eigensolver == "restarted":

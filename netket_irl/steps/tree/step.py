@@ -30,8 +30,8 @@ CONVERGED_GAP, EXHAUSTED_GAP = 1e-12, 3e-16
 STALLED = 0.01
 # For a network that is smaller than its sector: a rough fit, a thorough one, and
 # then refinement. Every POLISH_EVERY-th step is in the network's own tangent space.
-PLANS = (Plan(Effort(12, 6), awake=0.4), Plan(Effort(14, 7)), Plan(Effort(0, 9)))
-POLISH_EVERY = 5
+PLANS = (Plan(Effort(8, 6), awake=0.35), Plan(Effort(12, 6)), Plan(Effort(0, 5)))
+POLISH_EVERY = 4
 FREE, NETWORK = 0, 1
 
 
@@ -185,7 +185,9 @@ class TreeStep(Step):
             polishing = history.n_stalls or (history.n_steps + 1) % POLISH_EVERY == 0
             if polishing and history.shifts.any() and pair.converged:
                 self.report_progress("polishing")
-                shifts = history.shifts
+                # A block that interpolates ends on a damping too small to trust.
+                largest = history.shifts.max()
+                shifts = np.maximum(history.shifts, 0.1 * largest)
                 if self._options.diag_shift is not None:
                     shifts = np.full(n_levels, self._options.diag_shift)
                 polished = polish(network, objective, shifts, self._options)
@@ -241,15 +243,16 @@ class TreeStep(Step):
     ) -> int:
         """Solve again if that can change anything. Returns the products taken."""
         previous = self._objective.solution if self._objective else None
-        if self._space.is_whole:
-            if previous and previous.pair.converged:
-                return 0
-            self.report_progress("solving on the sector")
-            solution = self._space.solve_whole(network, self._options)
-        elif previous and n_steps != 1:
+        if not self._space.is_whole and (previous is None or n_steps == 1):
+            solution = self._space.grow(network, previous, random, self.report_progress)
+            if self._options.eigensolver == "plain":
+                solution = self._space.solve(network, self._options, solution.matrix)
+        elif previous and previous.pair.converged:
             return 0
         else:
-            solution = self._space.grow(network, previous, random, self.report_progress)
+            self.report_progress("solving the eigenproblem")
+            matrix = previous.matrix if previous else None
+            solution = self._space.solve(network, self._options, matrix)
         self._objective, self._last = Objective(self._layout, solution), None
         return solution.pair.n_products
 
