@@ -57,13 +57,13 @@ def choose_window(
         if odd or electrons < 1 or not n_core <= inactive <= pairs:
             raise InputError(
                 f"{electrons} active electrons are impossible with {n_electrons} in "
-                f"all and {n_core} frozen orbitals. The others must fill whole orbitals."
+                f"all and {n_core} frozen orbitals. The rest must fill whole orbitals."
             )
         n_core = inactive
         if not max(n_electrons) <= n_core + n_active <= n_orbitals:
             raise InputError(
-                f"{electrons} active electrons need between {max(n_electrons) - n_core} "
-                f"and {n_orbitals - n_core} active orbitals here, got {n_active}."
+                f"{electrons} active electrons need {max(n_electrons) - n_core} "
+                f"to {n_orbitals - n_core} active orbitals here, got {n_active}."
             )
     require_orbitals(n_active)
     return Window(n_core, n_active)

@@ -185,7 +185,7 @@ class Molecule:
             raise UnsupportedError("This is a crystal. Only molecules are supported.")
         if not isinstance(mol, gto.Mole):
             raise InputError(
-                f"from_pyscf takes a Mole or a mean field, got a {type(source).__name__}."
+                f"from_pyscf takes a Mole or a mean field, got {type(source)}."
             )
         if solved is None:
             mol = mol.copy().build(False, False, verbose=0)

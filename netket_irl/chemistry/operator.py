@@ -40,7 +40,7 @@ class MolecularHamiltonian(ConservingOperatorHooks):
 
     def __init__(self, hilbert: nk.hilbert.SpinOrbitalFermions, system: System) -> None:
         super().__init__(hilbert)
-        vars(self)["system"] = system
+        object.__setattr__(self, "system", system)
 
     @property
     def is_hermitian(self) -> bool:

@@ -81,4 +81,4 @@ def adapt(
 
 
 def _label_operator(mol: gto.Mole) -> np.ndarray:
-    return sum(label * u @ u.T for label, u in zip(mol.irrep_id, mol.symm_orb))
+    return np.sum([x * u @ u.T for x, u in zip(mol.irrep_id, mol.symm_orb)], axis=0)

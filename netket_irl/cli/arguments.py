@@ -72,7 +72,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         "molecule",
         nargs="?",
         help="a built-in name (H2, LiH, H2O, H2S, NH3, CH4, N2, F2, LiF, LiCl, Li2O), "
-        "a geometry such as 'N 0 0 0; N 0 0 1.1', or an XYZ, FCIDUMP or OpenFermion file",
+        "a geometry such as 'N 0 0 0; N 0 0 1.1', or an XYZ, FCIDUMP or "
+        "OpenFermion file",
     )
     system, network, output = _add_shared(parser)
     add = system.add_argument

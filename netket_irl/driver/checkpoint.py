@@ -69,8 +69,8 @@ def blaming(path: PathLike) -> Iterator[None]:
     except Exception as error:
         reason = str(error).partition("\n")[0]
         raise CheckpointError(
-            f"{path} is damaged or is not a checkpoint ({reason}). Use another copy, or "
-            "start afresh."
+            f"{path} is damaged or is not a checkpoint ({reason}). Use another copy, "
+            "or start afresh."
         ) from error
 
 

@@ -277,10 +277,12 @@ class VMC_IRL(private.VMCHooks):
         report = asdict(self._proposal.report)
         report.update(report.pop("details"), method=METHODS.index(self.method))
         # The first value fixes the type of a log column, so none may be 0 for 0.0.
-        whole = ("method", "n_products", "accepted", "converged")
+        whole = ("method", "tangent", "set_size", "accepted", "converged")
         return {
             "IRL": {
-                key: int(value) if key in whole else float(value)
+                key: int(value)
+                if key in whole or key.startswith("n_")
+                else float(value)
                 for key, value in report.items()
             }
         }

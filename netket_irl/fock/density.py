@@ -1,5 +1,6 @@
 """Spin-summed density matrices of a vector on determinants."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -9,7 +10,7 @@ from netket_irl.fock.determinants import BETA
 
 
 def _gram_after_removal(
-    keys: np.ndarray, vector: np.ndarray, removals: list[tuple[int, ...]]
+    keys: np.ndarray, vector: np.ndarray, removals: Sequence[tuple[int, ...]]
 ) -> np.ndarray:
     """Overlaps of the vectors left by each sequence of annihilation operators."""
     remains, values, columns = [], [], []
@@ -43,7 +44,7 @@ def two_body_density(keys: np.ndarray, vector: np.ndarray, n: int) -> np.ndarray
 
     def block(first: int, second: int) -> np.ndarray:
         pairs = [(first + q, second + s) for q, s in product(range(n), repeat=2)]
-        overlaps = _gram_after_removal(keys, vector, pairs)  # type: ignore[arg-type]
+        overlaps = _gram_after_removal(keys, vector, pairs)
         return overlaps.reshape(n, n, n, n).transpose(0, 2, 1, 3)
 
     mixed = block(0, BETA)

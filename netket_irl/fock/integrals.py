@@ -68,7 +68,7 @@ class Integrals:
         bound[bound <= 4 * n * floor] = 0
 
         moves = g.transpose(1, 3, 0, 2)  # [i, j, p, q] takes i to p and j to q
-        i, j, p, q = np.indices(moves.shape, sparse=True)
+        i, j, p, q = np.ogrid[:n, :n, :n, :n]
         apart = (i < j) & (p < q) & (p != i) & (p != j) & (q != i) & (q != j)
         same_spin = (moves - moves.transpose(0, 1, 3, 2)) * apart
         opposite_spin = moves * ((p != i) & (q != j))

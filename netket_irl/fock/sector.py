@@ -48,7 +48,7 @@ class Sector:
     def free_conditionals(self, order: Sequence[int]) -> np.ndarray:
         """For each level, the allowed outcomes less one, summed over prefixes."""
         table = self.transitions(order)
-        prefixes = np.zeros(table.shape[1])
+        prefixes: np.ndarray = np.zeros(table.shape[1])
         prefixes[0] = 1
         totals = [1.0]
         for level in table:

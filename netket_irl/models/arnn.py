@@ -21,6 +21,7 @@ from netket_irl.models.network import OUTPUT_SCALE, activate, hidden_spread
 Head = Literal["signed", "polar"]
 N_OUTPUTS = {"signed": 4, "polar": 8}
 Parameters = dict[str, jax.Array]
+Block = tuple[jax.Array, jax.Array, jax.Array]
 
 
 class MoleculeLike(Protocol):
@@ -206,7 +207,7 @@ def _following(table: np.ndarray, state: jax.Array | None, count: int) -> jax.Ar
     return jnp.asarray(np.vstack([table, np.full(4, FORBIDDEN, table.dtype)]))[state]
 
 
-def _blocks(layout: Layout, weights: Parameters) -> dict[int, tuple[jax.Array, ...]]:
+def _blocks(layout: Layout, weights: Parameters) -> dict[int, Block]:
     blocks, used, unit = {}, 0, 0
     for index, (level, connected) in enumerate(zip(layout.levels, layout.connections)):
         count, width = int(connected.sum()), connected.shape[1]
@@ -221,7 +222,7 @@ def _blocks(layout: Layout, weights: Parameters) -> dict[int, tuple[jax.Array, .
 
 
 def _outputs(
-    blocks: dict[int, tuple[jax.Array, ...]], level: int, inputs: jax.Array, head: str
+    blocks: dict[int, Block], level: int, inputs: jax.Array, head: str
 ) -> jax.Array:
     if level not in blocks:
         return jnp.zeros((len(inputs), N_OUTPUTS[head]))

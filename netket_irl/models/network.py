@@ -40,7 +40,7 @@ class Block(NamedTuple):
         return activations @ self.output[:-1] + self.output[-1], activations
 
     def redrawn(self, reference: int, random: np.random.Generator) -> "Block":
-        """A block of the same shape, with weights drawn as the Flax model draws them."""
+        """A block of the same shape, with fresh weights like the Flax model's."""
         hidden = random.standard_normal(self.hidden.shape) * self.connected
         output = random.standard_normal(self.output.shape)
         output *= OUTPUT_SCALE / len(output) ** 0.5

@@ -117,8 +117,8 @@ def _weighted_needs(
     outcomes = bare.encode(determinants.to_outcomes(keys, len(bare.order))).outcomes
     tree, inputs = PrefixTree(outcomes, bare.transitions), bare.inputs(outcomes)
     below, stakes = costs[tree.leaves], []
-    for level in reversed(range(len(tree.levels))):
-        children = tree.by_outcome(level, below)
+    for index in reversed(range(len(tree.levels))):
+        children = tree.by_outcome(index, below)
         below = children.sum(axis=1)
         # Any network finds the heaviest child. The others are what is at stake.
         stakes.append(np.sort(children, axis=1)[:, :-1].sum(axis=1))

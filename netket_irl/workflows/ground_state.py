@@ -162,7 +162,7 @@ def _invariants(system: System) -> tuple[tuple, np.ndarray]:
     integrals = system.integrals
     n = integrals.n_orbitals
     numbers = [
-        [integrals.constant],
+        np.array([integrals.constant]),
         np.linalg.eigvalsh(integrals.one_body),
         np.linalg.eigvalsh(integrals.two_body.reshape(n * n, n * n)),
     ]

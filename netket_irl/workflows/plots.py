@@ -14,7 +14,7 @@ from netket_irl.errors import InputError
 from netket_irl.files import PathLike, require_writable, write_atomically
 
 CHEMICAL_ACCURACY = 1.6e-3
-CURVES = {
+CURVES: dict[str, tuple[str, dict[str, Any]]] = {
     "hf": ("Hartree-Fock", {"color": "C7", "linestyle": ":"}),
     "ccsd_t": ("CCSD(T)", {"color": "C1", "linestyle": "--", "marker": "."}),
     "fci": ("FCI", {"color": "black", "linewidth": 1}),
@@ -99,7 +99,7 @@ def scan_figure(rows: list[dict[str, Any]], coordinate: str) -> Figure:
     axes = figure.subplots(1 + has_panel, sharex=True, squeeze=False)[:, 0]
     for key, (label, style) in CURVES.items():
         if np.isfinite(column(key)).any():
-            line: Any = style if has_exact else style | {"linestyle": "-"}
+            line = style if has_exact else style | {"linestyle": "-"}
             axes[0].plot(values, column(key), label=label, **line)
             if has_exact and key != "fci":
                 axes[1].semilogy(values, _distance(column(key), exact), **line)

@@ -70,7 +70,7 @@ class PySCFSolver(lib.StreamObject):
         require_orbitals(norb)
         if np.shape(h1e) != (norb, norb) or np.iscomplexobj(h1e):
             raise InputError(
-                "PySCFSolver needs real, spin-restricted integrals. Use CASCI or CASSCF."
+                "PySCFSolver needs real, restricted integrals. Use CASCI or CASSCF."
             )
         count = int(np.sum(nelec))
         spin = count % 2 if np.ndim(nelec) == 0 else int(nelec[0] - nelec[1])

@@ -57,8 +57,8 @@ class BlockFit:
         allowed: Their allowed outcomes.
         targets: The amplitude wanted on each outcome.
         costs: The energy that a unit of error costs on each outcome.
-        n_parameters: The block's size.
         tolerance: A loss below this ends the fit.
+        n_parameters: The block's size.
     """
 
     def __init__(
@@ -67,8 +67,8 @@ class BlockFit:
         allowed: np.ndarray,
         targets: np.ndarray,
         costs: np.ndarray,
-        n_parameters: int,
         tolerance: float,
+        n_parameters: int,
     ) -> None:
         stakes, n_free = (costs * targets**2).sum(axis=1), allowed.sum(axis=1) - 1
         kept = np.flatnonzero((n_free > 0) & (stakes > 0.1 * tolerance / len(stakes)))
@@ -93,10 +93,6 @@ class BlockFit:
         lesser = np.sort(costs[kept] * targets[kept] ** 2, axis=1)[:, :-1].sum(axis=1)
         is_beyond = np.cumsum(n_free[kept]) > n_even
         self.expected_loss = float((lesser + 1e-3 * self._stakes)[is_beyond].sum())
-
-    def loss(self, block: Block) -> float:
-        """The energy that the block's misfit costs."""
-        return self._loss(block.forward(self._inputs)[0])
 
     def run(
         self, block: Block, effort: Effort, damping: float = FIRST_DAMPING

@@ -1,6 +1,7 @@
 """The Jacobian of one block, applied and squared without being formed."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -96,14 +97,15 @@ class Jacobian:
     @cached_property
     def is_wide(self) -> bool:
         """Whether :meth:`row_gram` applies, and is the smaller Gram matrix."""
-        return len(self.rows.prefix) < self.block.size and self.block.connected.all()
+        is_dense = bool(self.block.connected.all())
+        return is_dense and len(self.rows.prefix) < self.block.size
 
     def _row_fields(self) -> np.ndarray:
         fields = self.functions[self.rows.live] @ self._weights
         fields *= self._slopes[self.rows.prefix]
         return fields
 
-    def row_gram(self, dtype: type) -> np.ndarray:
+    def row_gram(self, dtype: Any) -> np.ndarray:
         """``J J.T``. Each layer's rows are outer products, so its part factorises."""
         fields, functions, features = (
             array.astype(dtype, copy=False)
@@ -120,7 +122,7 @@ class Jacobian:
         gram += second
         return gram
 
-    def parameter_gram(self, dtype: type) -> np.ndarray:
+    def parameter_gram(self, dtype: Any) -> np.ndarray:
         """The lower triangle of ``J.T J``.
 
         Few inputs of a prefix are 1, so each pair of inputs meets in few rows.
@@ -163,13 +165,13 @@ class Jacobian:
                 both = features[where]
                 square[c, :, other] = (both * metric[where, c, other, None]).T @ both
 
-        jobs = [(fill_output, c) for c in range(4)]
-        jobs += [(fill_input, a) for a in range(len(fan))]
+        jobs = [partial(fill_output, c) for c in range(4)]
+        jobs += [partial(fill_input, a) for a in range(len(fan))]
         if len(gram) >= THREADED_SIZE:
-            threaded_map(lambda job: job[0](job[1]), jobs)
+            threaded_map(lambda job: job(), jobs)
         else:
-            for fill, index in jobs:
-                fill(index)
+            for job in jobs:
+                job()
         return gram
 
     def least_squares(self, factor: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,6 @@ class Polished(NamedTuple):
     """The best network found, and the eigenproblem that led to it."""
 
     network: Network
-    gap: float
     ritz_gap: float
     damping: float
     residual: float
@@ -139,11 +138,8 @@ def polish(
         n_products += found.n_products
         vector = found.vectors[0]
         trial = tangent.follow(tangent.changes(vector / (vector[0] or 1)))
-        if is_better := (reached := objective.gap(trial)) < gap:
-            network, gap = trial, reached
-        if is_better:
+        if objective.gap(trial) < gap:
+            network = trial
             break
     damping = float(factor * np.median(shifts[list(network.blocks)]))
-    return Polished(
-        network, gap, found.values[0], damping, found.residuals[0], n_products
-    )
+    return Polished(network, found.values[0], damping, found.residuals[0], n_products)

@@ -1,6 +1,7 @@
 """Stores a vector in the network, one orbital at a time from the last to the first."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,16 +73,13 @@ def retract(
         metric = outcome_costs(tree, level, below, 1.0)
         if level in blocks:
             report(f"fitting orbital {len(tree.levels) - level} of {len(tree.levels)}")
-
-            def problem(
-                block: Block, data: tuple = (inputs, allowed, targets, metric)
-            ) -> BlockFit:
-                return BlockFit(*data, block.size, NEGLIGIBLE_LOSS)  # type: ignore[call-arg]
-
-            block, fit = blocks[level], problem(blocks[level])
+            problem = partial(
+                BlockFit, inputs, allowed, targets, metric, NEGLIGIBLE_LOSS
+            )
+            block, fit = blocks[level], problem(blocks[level].size)
             if plan.awake < 1 and block.size > SMALL_BLOCK and not fit.interpolates:
                 part = _awake_part(block, plan.awake)
-                fitted = problem(part).run(part, plan.effort)
+                fitted = problem(part.size).run(part, plan.effort)
                 fitted = fitted._replace(block=_with_part(block, fitted.block))
             else:
                 reference = network.layout.reference[level]

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,9 @@ from netket_irl.steps.tree.space import Space
 # Gaps are in units of the Hamiltonian's scale, 1 to 2 Ha for molecules.
 CONVERGED_GAP, EXHAUSTED_GAP = 1e-12, 3e-16
 # A step that closes less of the gap than this has stalled.
-STALLED = 0.01
+STALLED, MAX_STALLS = 0.01, 2
+# A start this close needs refining only.
+WARM_GAP = 1e-3
 # For a network that is smaller than its sector: a rough fit, a thorough one, and
 # then refinement. Every POLISH_EVERY-th step is in the network's own tangent space.
 PLANS = (Plan(Effort(8, 6), awake=0.35), Plan(Effort(12, 6)), Plan(Effort(0, 5)))
@@ -52,6 +54,22 @@ class History:
     n_stalls: int
     dampings: np.ndarray
     shifts: np.ndarray
+
+
+class Attempt(NamedTuple):
+    """A network to judge, and how it was found.
+
+    `ritz_gap` is the Ritz value in the tangent space used, above that of the set.
+    """
+
+    network: Network
+    history: History
+    tangent: int
+    ritz_gap: float
+    damping: float
+    residual: float
+    n_products: int
+    n_restarts: int
 
 
 class Judged(NamedTuple):
@@ -124,7 +142,7 @@ class TreeStep(Step):
     @property
     def is_finished(self) -> bool:
         """Whether further steps would leave the parameters as they are."""
-        return self._history is not None and self._history.n_stalls >= 2
+        return self._history is not None and self._history.n_stalls >= MAX_STALLS
 
     def propose(self, state: nk.vqs.VariationalState) -> Proposal:
         network = signed_network(state)
@@ -167,76 +185,96 @@ class TreeStep(Step):
             fresh = np.full(n_levels, FIRST_DAMPING)
             history = History(checksum(network), 0, 0, fresh, np.zeros(n_levels))
         random = np.random.default_rng([history.checksum, history.n_steps])
-        is_idle = history.n_stalls >= 2
-        n_products = (
-            0 if is_idle else self._update_objective(network, history.n_steps, random)
+        is_idle, n_products = history.n_stalls >= MAX_STALLS, 0
+        if not is_idle:
+            n_products = self._update_objective(network, history.n_steps, random)
+        assert self._objective is not None
+        pair = self._objective.solution.pair
+        before = after = self._judge(network)
+
+        def is_exhausted() -> bool:
+            return pair.converged and after.gap <= EXHAUSTED_GAP
+
+        attempt = Attempt(network, history, FREE, 0.0, 0.0, pair.residual, 0, 0)
+        n_stalls = MAX_STALLS
+        if not (is_idle or is_exhausted()):
+            attempt = self._attempt(attempt, before.gap, random)
+            if _is_better(candidate := self._judge(attempt.network), before):
+                network, after = attempt.network, candidate
+            if not is_exhausted():
+                stalled = history.n_steps and after.gap > (1 - STALLED) * before.gap
+                n_stalls = history.n_stalls + 1 if stalled else 0
+        self._history = replace(
+            attempt.history,
+            checksum=checksum(network),
+            n_steps=history.n_steps + 1,
+            n_stalls=n_stalls,
         )
-        objective = self._objective
+        self._last = (self._history.checksum, after)
+        report = self._report(attempt, after, after is not before, n_products)
+        return before, network, report
+
+    def _attempt(
+        self, idle: Attempt, gap: float, random: np.random.Generator
+    ) -> Attempt:
+        """Polish or retract, as the schedule says."""
+        objective, network, history = self._objective, idle.network, idle.history
         assert objective is not None
         matrix, _, pair = objective.solution
-        before = after = self._judge(network)
-        solve = {"ritz_value": objective.solution.ritz_value, "damping": 0.0}
-        solve |= {"residual": pair.residual, "n_products": n_products}
-        tangent, n_restarts, trial = FREE, 0, network
-
-        if is_idle or before.gap <= EXHAUSTED_GAP and pair.converged:
-            history = replace(history, n_stalls=2)
-        else:
-            polishing = history.n_stalls or (history.n_steps + 1) % POLISH_EVERY == 0
-            if polishing and history.shifts.any() and pair.converged:
-                self.report_progress("polishing")
-                # A block that interpolates ends on a damping too small to trust.
-                largest = history.shifts.max()
-                shifts = np.maximum(history.shifts, 0.1 * largest)
-                if self._options.diag_shift is not None:
-                    shifts = np.full(n_levels, self._options.diag_shift)
-                polished = polish(network, objective, shifts, self._options)
-                tangent, trial = NETWORK, polished.network
-                solve["ritz_value"] += polished.ritz_gap * matrix.scale
-                solve["damping"] = polished.damping * matrix.scale
-                solve["residual"] = polished.residual * matrix.scale
-                solve["n_products"] += polished.n_products
-            else:
-                plan = PLANS[min(history.n_steps, len(PLANS) - 1)]
-                if history.n_steps == 0 and before.gap < 1e-3:
-                    plan = PLANS[-1]
-                trial, dampings, shifts, n_restarts = retract(
-                    network,
-                    objective.tree,
-                    pair.vector,
-                    objective.costs,
-                    plan,
-                    history.dampings,
-                    random,
-                    self.report_progress,
-                )
-                history = replace(history, dampings=dampings, shifts=shifts)
-            if _is_better(candidate := self._judge(trial), before):
-                network, after = trial, candidate
-            stalled = after.gap > (1 - STALLED) * before.gap and history.n_steps > 0
-            n_stalls = history.n_stalls + 1 if stalled else 0
-            if after.gap <= EXHAUSTED_GAP and pair.converged:
-                n_stalls = 2
-            history = History(
-                checksum(network), history.n_steps + 1, n_stalls, *astuple(history)[3:]
+        is_due = history.n_stalls or (history.n_steps + 1) % POLISH_EVERY == 0
+        if is_due and history.shifts.any() and pair.converged:
+            self.report_progress("polishing")
+            # A block that interpolates ends on a damping too small to trust.
+            shifts = np.maximum(history.shifts, 0.1 * history.shifts.max())
+            if self._options.diag_shift is not None:
+                shifts[:] = self._options.diag_shift
+            found = polish(network, objective, shifts, self._options)
+            return idle._replace(
+                network=found.network,
+                tangent=NETWORK,
+                ritz_gap=found.ritz_gap * matrix.scale,
+                damping=found.damping * matrix.scale,
+                residual=found.residual * matrix.scale,
+                n_products=found.n_products,
             )
-        self._history, self._last = history, (history.checksum, after)
-        is_exact = self._space.is_whole and self._space.is_closed and pair.converged
-        report = StepReport(
+        is_warm = history.n_steps == 0 and gap < WARM_GAP
+        plan = PLANS[-1 if is_warm else min(history.n_steps, len(PLANS) - 1)]
+        fitted, dampings, shifts, n_restarts = retract(
+            network,
+            objective.tree,
+            pair.vector,
+            objective.costs,
+            plan,
+            history.dampings,
+            random,
+            self.report_progress,
+        )
+        history = replace(history, dampings=dampings, shifts=shifts)
+        return idle._replace(network=fitted, history=history, n_restarts=n_restarts)
+
+    def _report(
+        self, attempt: Attempt, after: Judged, accepted: bool, n_products: int
+    ) -> StepReport:
+        assert self._objective is not None
+        solution, space = self._objective.solution, self._space
+        is_exact = space.is_whole and space.is_closed and solution.pair.converged
+        return StepReport(
             energy=after.energy.value,
             energy_error=after.energy.error,
-            accepted=after is not before,
+            ritz_value=solution.ritz_value + attempt.ritz_gap,
+            damping=attempt.damping,
+            residual=attempt.residual,
+            n_products=n_products + attempt.n_products,
+            accepted=accepted,
             converged=bool(is_exact and after.gap <= CONVERGED_GAP),
             details={
-                "tangent": tangent,
-                "set_size": len(matrix.keys),
+                "tangent": attempt.tangent,
+                "set_size": len(solution.matrix.keys),
                 "set_energy": after.energy.on_set,
                 "leak": after.energy.leak,
-                "n_restarts": n_restarts,
+                "n_restarts": attempt.n_restarts,
             },
-            **solve,  # type: ignore[arg-type]
         )
-        return before, network, report
 
     def _update_objective(
         self, network: Network, n_steps: int, random: np.random.Generator
@@ -293,7 +331,7 @@ class TreeStep(Step):
     def restore(self, memory: Memory) -> None:
         objective = history = None
         if memory:
-            plain = {k: v.item() if v.ndim == 0 else v for k, v in memory.items()}
+            plain: Any = {k: v.item() if v.ndim == 0 else v for k, v in memory.items()}
             pair = RitzPair(*(plain[f"ritz_{name}"] for name in RitzPair._fields))
             history = History(*(plain[name] for name in History.__annotations__))
             objective = self._objective
