@@ -40,9 +40,9 @@ class IRL:
         >>> chain = nk.graph.Chain(4)
         >>> ising = nk.operator.Ising(nk.hilbert.Spin(0.5, 4), chain, h=1.0)
         >>> state = nk.vqs.FullSumState(ising.hilbert, nk.models.RBM(alpha=2), seed=0)
-        >>> step = irl.optimizer.IRL(ising)
+        >>> step, sgd = irl.optimizer.IRL(ising), nk.optimizer.Sgd(1.0)
         >>> driver = nk.driver.VMC(
-        ...     ising, nk.optimizer.Sgd(1.0), variational_state=state, preconditioner=step
+        ...     ising, sgd, variational_state=state, preconditioner=step
         ... )
         >>> _ = driver.run(30, show_progress=False)
         >>> round(step.report.energy, 3)

@@ -39,6 +39,9 @@ MAX_TRIALS = 8
 MAX_LANDINGS = 4
 MAX_PRODUCTS = 60
 MAX_LENGTH = 0.5
+# A whole long step lowers the energy most, but by emptying configurations whose sign
+# is wrong, and they never fill again. So only a short step is taken whole.
+RELAXATION, SHORT_LENGTH = 0.6, 0.003
 # The eigensolver's residual, relative to the gradient.
 TOLERANCE = 1e-2
 # An eigenstate's spread in energy, relative to that of the whole spectrum.
@@ -156,31 +159,23 @@ class FullSumStep(Step):
     def _search(
         self, network: Network, rows: Rows, mode: Mode, start: _Point
     ) -> tuple[_Trial, int]:
-        """Lower the shift while that helps, or raise it until the energy falls."""
+        """Start below the last shift, and raise it until the energy stops falling."""
         basis = _eigenbasis(network, rows, mode)
         best, n_products = _Trial(start), 0
         if not len(basis.values):
             return best, n_products
         floor = max(MIN_SHIFT, (self._options.diag_shift or 0.0) / basis.trace)
-        shift = max(self._shift, floor)
-        factor = 1 / SHIFT_FACTOR
-        for count in range(MAX_TRIALS):
+        shift = max(self._shift / SHIFT_FACTOR, floor)
+        for _ in range(MAX_TRIALS):
             trial = self._trial(network, rows, start, basis, shift * basis.trace)
             n_products += trial.solution.n_products if trial.solution else 0
             if trial.point.energy < best.point.energy:
                 best, self._shift = trial, shift
-            elif best.point is start:
-                factor = SHIFT_FACTOR
-                self._shift = min(shift, MAX_SHIFT)
-            elif count == 1 and factor < 1:
-                factor, shift = SHIFT_FACTOR, self._shift
-            else:
+            elif best.point is not start:
                 break
-            if shift == floor and factor < 1:
-                factor, shift = SHIFT_FACTOR, self._shift
-                if count:
-                    break
-            shift = max(shift * factor, floor)
+            else:
+                self._shift = min(shift, MAX_SHIFT)
+            shift *= SHIFT_FACTOR
             if shift > MAX_SHIFT:
                 break
         return best, n_products
@@ -225,6 +220,8 @@ class FullSumStep(Step):
         # The lowest state may be all but orthogonal to psi: then go part of the way.
         own = np.copysign(max(abs(own), np.linalg.norm(others) / MAX_LENGTH), own)
         coordinates = whiten * others / own
+        if np.linalg.norm(others) > SHORT_LENGTH:
+            coordinates *= RELAXATION
         best = None
         for landing in islice(
             landings(

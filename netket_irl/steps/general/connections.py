@@ -38,12 +38,14 @@ class Connections:
         size = OPERATOR_BLOCK * devices.device_count()
         reached, origins, elements = [rows], [], []
         for start in range(0, len(rows), size):
-            block = rows[start : start + size]
+            count = min(size, len(rows) - start)
+            # One shape for Numba operators too, since they call compiled helpers.
+            block = devices.pad_rows(rows[start : start + count], size)
             if isinstance(operator, nk.operator.DiscreteJaxOperator):
-                padded = _expand(operator, devices.pad_rows(block, size))
+                padded = _expand(operator, block)
             else:
                 padded = operator.get_conn_padded(block)
-            targets, values = (np.asarray(a)[: len(block)] for a in padded)
+            targets, values = (np.asarray(a)[:count] for a in padded)
             kept = np.flatnonzero(values)
             targets = targets.reshape(-1, rows.shape[1]).take(kept, axis=0)
             reached.append(targets.astype(rows.dtype, copy=False))

@@ -6,12 +6,12 @@ import numpy as np
 
 from netket_irl.steps.base import Memory
 
-# The share of the linear method's step that is taken at first. A whole step is
-# twice as noisy as it is useful.
-RELAXATION = 0.5
+# The share of the linear method's step that is taken at first. A whole step would
+# fit all of the samples' noise.
+RELAXATION = 0.45
 # The noisy steps after which that share has halved.
-PATIENCE = 80.0
-MOMENTUM = 0.9
+PATIENCE = 60.0
+MOMENTUM = 0.95
 # Fresh samples contradict a step if the energy rose by this many standard errors.
 CONTRADICTION = 4.0
 SMOOTHING = 0.2
@@ -75,7 +75,7 @@ class History:
     @property
     def momentum(self) -> float:
         """How much of the last direction to keep where the samples say nothing."""
-        return min(MOMENTUM, self.age / (self.age + 4))
+        return min(MOMENTUM, self.age / (self.age + 2))
 
     def is_foreign(self, theta: np.ndarray, epsilon: float) -> bool:
         """Whether `theta` lies away from the last step, so that a user has set it."""
