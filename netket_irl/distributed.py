@@ -6,8 +6,9 @@ import numpy as np
 
 
 def _n_processes() -> int:
-    # A program that has not imported JAX cannot have started several processes.
-    return sys.modules["jax"].process_count() if "jax" in sys.modules else 1
+    # Counting any earlier would import JAX, or start it before the user has set it up.
+    jax = sys.modules.get("jax")
+    return jax.process_count() if jax and jax.distributed.is_initialized() else 1
 
 
 def is_distributed() -> bool:

@@ -234,6 +234,7 @@ def test_the_command_resumes_its_states_and_refuses_another_molecule(capsys):
     resumed = answer("--steps", "3", *files, "--resume")
     assert resumed == pytest.approx(answer("--steps", "3"), abs=1e-10)
     assert resumed[0] < first[0]
-    assert json.loads(Path("run.1.log").read_text())["Energy"]["iters"] == [0, 1, 2]
+    assert json.loads(Path("run.log").read_text())["Energy"]["iters"] == [0, 1, 2]
+    assert irl.load("saved.1").energy == resumed[1]
     assert main(["run", "LiH", "--resume", "saved"]) == 1
     assert "another Hamiltonian" in capsys.readouterr().err

@@ -58,7 +58,7 @@ def test_help_imports_nothing_heavy():
         (["run", "Zz 0 0 0; H 0 0 1"], "Zz"),
         (["run", "H2", "--basis", "nope"], "no basis 'nope'"),
         (["run", "H2", "--spin", "1"], "impossible"),
-        (["run", "H 0 0 0; H 0 0 0"], "atoms"),
+        (["run", "H 0 0 0; H 0 0 0"], "coincide"),
         (["run", "N3"], "No built-in molecule"),
         (["run", "missing.xyz"], "missing.xyz"),
         (["run", "N2", "--basis", "cc-pvtz"], "32 spatial orbitals"),

@@ -5,7 +5,7 @@ import netket as nk
 import numpy as np
 import pytest
 import scipy.stats
-from references import SKEW_H4, builtin, chain, new_state
+from references import builtin, chain, new_state
 
 import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
@@ -62,7 +62,7 @@ def test_it_is_normalised_zero_outside_its_sector_and_sampled_exactly(name):
 
 
 @pytest.mark.parametrize("head", ["signed", "polar"])
-@pytest.mark.parametrize("budget", [200, 1000, 5622])
+@pytest.mark.parametrize("budget", [600, 1500, 5622])
 def test_the_budget_is_an_upper_bound_that_is_nearly_spent(head, budget):
     model = FermionicARNN.for_molecule(builtin("N2"), budget, head=head)
     shapes = jax.eval_shape(model.init, jax.random.key(0), np.zeros((1, 20)))
@@ -71,7 +71,7 @@ def test_the_budget_is_an_upper_bound_that_is_nearly_spent(head, budget):
 
 @pytest.mark.parametrize("head, exact", [("signed", True), ("polar", False)])
 def test_it_trains_under_netkets_drivers(head, exact):
-    molecule = irl.Molecule(SKEW_H4)
+    molecule = builtin("H2")
     hamiltonian = molecule.hamiltonian
     model = FermionicARNN.for_molecule(molecule, head=head)
     if exact:
@@ -80,15 +80,19 @@ def test_it_trains_under_netkets_drivers(head, exact):
             hamiltonian, nk.optimizer.Adam(0.02), variational_state=state
         )
     else:
-        state = new_state(model, n_samples=256)
+        state = new_state(model, n_samples=128)
         driver = nk.driver.VMC_SR(
-            hamiltonian, nk.optimizer.Sgd(0.1), variational_state=state, diag_shift=1e-3
+            hamiltonian,
+            nk.optimizer.Sgd(0.1),
+            variational_state=state,
+            diag_shift=1e-3,
+            mode="complex",
         )
-    driver.run(150, show_progress=False)
+    driver.run(80, show_progress=False)
     vector = np.asarray(state.to_array())
     assert (
         np.vdot(vector, hamiltonian.to_sparse() @ vector).real
-        < molecule.hf_energy - 0.01
+        < molecule.hf_energy - 0.05
     )
 
 

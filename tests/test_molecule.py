@@ -120,7 +120,7 @@ def test_pseudopotentials_carry_over(kind):
     "geometry, options, words",
     [
         ("Xx 0 0 0; H 0 0 1", {}, "Xx"),
-        ("H 0 0 0; H 0 0 0", {}, "atoms"),
+        ("H 0 0 0; H 0 0 0", {}, "coincide"),
         ("H 0 0 0; H 0 0 __import__('os').getpid()", {}, "number"),
         (WATER, {"basis": "sto-99g"}, "knows no basis"),
         (WATER, {"basis": "H S\n 1+1 1.0"}, "must be a name"),

@@ -204,16 +204,16 @@ def test_a_stuck_block_is_restarted():
     assert Exact(molecule).error(driver.state) < 1e-14
 
 
-def test_a_worse_network_is_never_stored(monkeypatch):
+@pytest.mark.parametrize("value", [1.0, np.nan])
+def test_a_worse_network_is_never_stored(monkeypatch, value):
     driver = new_driver(builtin("H2O"), 200)
     run(driver, 1)
     before = driver.state.parameters
 
-    def spoil(fit_, block, *_):
-        return fit.Fitted(moved(block, np.full(block.size, np.nan)), 0.0, 1.0), 0
+    def spoil(_fit, block, *_):
+        return fit.Fitted(moved(block, np.full(block.size, value)), 0.0, 1.0), 0
 
     monkeypatch.setattr(retraction, "_fit_with_restarts", spoil)
-    monkeypatch.setattr(retraction, "BlockFit", lambda *_: type("Fit", (), {"cap": 1}))
     run(driver, 1)
     assert not driver.report["accepted"]
     jax.tree.map(np.testing.assert_array_equal, before, driver.state.parameters)

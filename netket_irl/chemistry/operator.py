@@ -1,6 +1,6 @@
 """From integrals, through OpenFermion, to a NetKet operator."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import netket as nk
 import numpy as np
@@ -59,6 +59,15 @@ class MolecularHamiltonian(ConservingOperatorHooks):
             source.one_body_tensor[::2, ::2],
             source.two_body_tensor[::2, 1::2, 1::2, ::2],
         )
+
+    def __add__(self, other: Any) -> Any:
+        # NetKet's class has no sums of its own, but its multiples have.
+        return 1.0 * self + other
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -1.0 * other
 
     def __repr__(self) -> str:
         return f"MolecularHamiltonian({self.hilbert})"

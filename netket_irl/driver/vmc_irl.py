@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -99,7 +100,7 @@ class VMC_IRL(private.VMCHooks):
                     "ignore", nk.errors.InsufficientSamplesForSRWarning
                 )
             super().__init__(
-                hamiltonian,
+                _for_netket(hamiltonian, variational_state, method),
                 optimizer if warmup_steps else optax.identity(),
                 variational_state=variational_state,
                 preconditioner=preconditioner,
@@ -317,6 +318,16 @@ def phases_shown(step: Step, is_wanted: bool) -> Iterator[None]:
 @jax.jit
 def _subtract(old: PyTree, new: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a - b, old, new)
+
+
+def _for_netket(hamiltonian: Any, state: Any, method: str) -> Any:
+    """Spares the tree step NetKet's slow repacking of a fermion operator."""
+    is_tree = (
+        method in ("auto", "tree") and getattr(state.model, "head", "") == "signed"
+    )
+    if is_tree and isinstance(hamiltonian, nk.operator.FermionOperator2nd):
+        return SimpleNamespace(hilbert=hamiltonian.hilbert, collect=lambda: hamiltonian)
+    return hamiltonian
 
 
 def _check_warmup(warmup_steps: int, optimizer: Any, preconditioner: Any) -> None:

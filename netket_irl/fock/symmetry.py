@@ -10,6 +10,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.sector import N_IRREPS
 
 # Relative to the largest two-body integral. The energy lost is second order.
+ROUNDING = 2e-13
 EXACT = 1e-9
 HARMLESS = 1e-7
 NEARLY = 1e-2

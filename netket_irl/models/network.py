@@ -1,8 +1,11 @@
 """The signed model in NumPy, evaluated on prefix trees."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -81,6 +84,7 @@ class SetTree(PrefixTree):
     Attributes:
         outcomes: The basis states in the network's order.
         sign: For each leaf, from the network's amplitude to the basis state's.
+        evaluated: The conditionals of each network still alive that was run on it.
     """
 
     def __init__(self, layout: Layout, keys: np.ndarray) -> None:
@@ -89,6 +93,9 @@ class SetTree(PrefixTree):
         self.outcomes = encoded.outcomes
         self.sign = encoded.sign[self.leaves]
         self._inputs = layout.inputs(encoded.outcomes)
+        self.evaluated: WeakKeyDictionary[Network, list[np.ndarray]] = (
+            WeakKeyDictionary()
+        )
 
     def inputs(self, level: int) -> np.ndarray:
         """The inputs of each prefix of a level."""
@@ -133,6 +140,16 @@ class Network:
             "bias": np.array([b.output[-1] for b in blocks]),
         }
 
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """All parameters, as one vector."""
+        return np.concatenate([x.ravel() for x in self.to_parameters().values()])
+
+    @cached_property
+    def checksum(self) -> int:
+        """A fingerprint of the parameters, which also serves as a seed."""
+        return zlib.crc32(self.flat.tobytes())
+
     def conditional(
         self, level: int, inputs: np.ndarray, allowed: np.ndarray
     ) -> np.ndarray:
@@ -143,10 +160,12 @@ class Network:
 
     def conditionals(self, tree: SetTree) -> list[np.ndarray]:
         """The conditional amplitudes of every prefix of a tree."""
-        return [
-            self.conditional(index, tree.inputs(index), level.allowed)
-            for index, level in enumerate(tree.levels)
-        ]
+        if self not in tree.evaluated:
+            tree.evaluated[self] = [
+                self.conditional(index, tree.inputs(index), level.allowed)
+                for index, level in enumerate(tree.levels)
+            ]
+        return tree.evaluated[self]
 
     def on_tree(self, tree: SetTree) -> np.ndarray:
         """The coefficients of the tree's basis states."""

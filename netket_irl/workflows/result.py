@@ -19,7 +19,7 @@ from netket_irl.models import FermionicARNN
 from netket_irl.sampler import ARDirectSampler
 from netket_irl.steps.tree.estimate import Estimate, expectation
 from netket_irl.steps.tree.objective import Objective
-from netket_irl.steps.tree.step import TreeStep, checksum, signed_network
+from netket_irl.steps.tree.step import TreeStep, signed_network
 
 N_SAMPLES = 1024
 DEBYE_PER_AU = 2.541746473
@@ -177,24 +177,28 @@ class Result:
 
     def _spin_squared(self) -> Estimate:
         objective, network = self._evaluated()[0], signed_network(self.state)
-        if self._spin is None or self._spin[0] != checksum(network):
+        if self._spin is None or self._spin[0] != network.checksum:
             sector, keys = objective.layout.sector, objective.solution.matrix.keys
             operator = Integrals.spin_squared(
                 sector.n_orbitals, sum(sector.n_particles)
             )
             matrix = SetMatrix.from_integrals(operator, sector, keys)
-            random = np.random.default_rng(checksum(network))
+            random = np.random.default_rng(network.checksum)
             found = expectation(network, objective.tree, matrix, operator, random)
             if not found.error:
                 # Rounding can leave a singlet at -1e-16.
                 found = found._replace(value=max(0.0, found.value))
-            self._spin = checksum(network), found
+            self._spin = network.checksum, found
         return self._spin[1]
 
 
 def sampled_state(model: FermionicARNN, seed: int, **options: Any) -> nk.vqs.MCState:
     """A state of the model under the direct sampler."""
     options = {"n_samples": N_SAMPLES} | options
+    if "variables" not in options:
+        # Left to NetKet, this would compile a random configuration first.
+        blank = np.zeros((1, model.hilbert.size), np.int8)
+        options["variables"] = model.init(nk.jax.PRNGKey(seed), blank)
     return nk.vqs.MCState(ARDirectSampler(model.hilbert), model, seed=seed, **options)
 
 

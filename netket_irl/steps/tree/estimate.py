@@ -62,7 +62,7 @@ def expectation(
     on_set = matrix.offset + matrix.quotient(vector)
     leaving = [np.abs(amplitudes).ravel() for amplitudes in exits(tree, conditionals)]
     leak = float(sum(sizes @ sizes for sizes in leaving))
-    if leak == 0 or operator is None:
+    if not leak > 0 or operator is None:
         return Estimate(on_set, 0.0, on_set, leak)
 
     sector = network.layout.sector

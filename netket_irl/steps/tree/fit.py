@@ -154,15 +154,14 @@ class BlockFit:
             return _Point(trial, outputs, activations, residuals, cost)
 
         point = evaluate(block)
+        goal = effort.shaped * len(rows.prefix) if self.interpolates else 0.0
         for _ in range(effort.shaping):
             jacobian = Jacobian(point.block, rows, point.activations, functions)
-            better, damping = _descend(point, jacobian, evaluate, damping, np.float32)
+            better, damping = _descend(
+                point, jacobian, evaluate, damping, np.float32, goal
+            )
             point = better or point
-            if (
-                not better
-                or self.interpolates
-                and point.cost < effort.shaped * len(rows.prefix)
-            ):
+            if not better or point.cost < goal:
                 break
         return point.block, damping
 
@@ -187,7 +186,8 @@ class BlockFit:
         along = point.residuals + RADIAL_WEIGHT * resisting
         functions = weights[:, None, None] * self._frames + along[:, :, None] * radial
         jacobian = Jacobian(block, rows, point.activations, functions / lengths)
-        return _descend(point, jacobian, evaluate, damping, np.float64)
+        goal = 0.1 * self._tolerance / self._stakes[0]
+        return _descend(point, jacobian, evaluate, damping, np.float64, goal)
 
 
 def _descend(
@@ -196,8 +196,9 @@ def _descend(
     evaluate: Callable[[Block], _Point],
     damping: float,
     dtype: type,
+    goal: float,
 ) -> tuple[_Point | None, float]:
-    """Raise the damping until a step lowers the cost.
+    """Raise the damping until a step lowers the cost. Any cost below `goal` will do.
 
     The Gram matrix only shapes the step, so single precision serves a rough fit.
     """
@@ -212,7 +213,9 @@ def _descend(
             point, n_chords = stepped(start), 0
             # Further steps with the same factor follow a curved valley cheaply.
             while (
-                n_chords < CHORD_STEPS and (further := stepped(point)).cost < point.cost
+                n_chords < CHORD_STEPS
+                and point.cost > goal
+                and (further := stepped(point)).cost < point.cost
             ):
                 point, n_chords = further, n_chords + 1
             if point.cost < start.cost:

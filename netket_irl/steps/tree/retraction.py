@@ -95,7 +95,7 @@ def retract(
                 n_restarts += restarts
             blocks[level], dampings[level] = fitted.block, fitted.damping
             total += fitted.loss
-            energy_dampings[level] = fitted.damping * fit.cap
+            energy_dampings[level] = 0 if fit.interpolates else fitted.damping * fit.cap
         amplitudes = Network(network.layout, blocks).conditional(level, inputs, allowed)
         below = (metric * amplitudes**2).sum(axis=1)
         wanted = (metric * amplitudes * targets).sum(axis=1) / below

@@ -1,8 +1,8 @@
 """The tree step's schedule: solve, retract, polish, and hold still when done."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from operator import is_
 from typing import Any, NamedTuple
 
 import jax
@@ -42,14 +42,14 @@ class History:
     """What the steps so far leave for the next one.
 
     Attributes:
-        checksum: Of the parameters that the last step proposed.
+        parameters: Those that the last step proposed, as one vector.
         n_steps: The steps since the parameters last came from elsewhere.
         n_stalls: How many steps in a row have stalled.
         dampings: For each level, where its fit's damping ended.
-        shifts: For each level, the same as a shift of the metric.
+        shifts: The same as shifts of the metric; 0 for a block that interpolates.
     """
 
-    checksum: int
+    parameters: np.ndarray
     n_steps: int
     n_stalls: int
     dampings: np.ndarray
@@ -97,11 +97,6 @@ def signed_network(state: nk.vqs.VariationalState) -> Network:
     return Network.from_parameters(model.layout, state.parameters)
 
 
-def checksum(network: Network) -> int:
-    """A fingerprint of the parameters, which also seeds what is random in a step."""
-    return zlib.crc32(b"".join(x.tobytes() for x in network.to_parameters().values()))
-
-
 class TreeStep(Step):
     """Solves in the space of all conditionals, and fits the network to the result.
 
@@ -137,6 +132,7 @@ class TreeStep(Step):
         self._objective: Objective | None = None
         self._history: History | None = None
         self._last: tuple[int, Judged] | None = None
+        self._idle: Proposal | None = None
         self.report_progress: Callable[[str], None] = lambda words: None
 
     @property
@@ -145,10 +141,14 @@ class TreeStep(Step):
         return self._history is not None and self._history.n_stalls >= MAX_STALLS
 
     def propose(self, state: nk.vqs.VariationalState) -> Proposal:
-        network = signed_network(state)
-        if not all(np.isfinite(x).all() for x in network.to_parameters().values()):
+        leaves = jax.tree.leaves(state.parameters)
+        if self._idle and all(map(is_, leaves, jax.tree.leaves(self._idle.parameters))):
+            return self._idle
+        network, was_finished = signed_network(state), self.is_finished
+        if not np.isfinite(network.flat).all():
             raise InputError("The parameters hold NaN or infinity. Draw them afresh.")
-        with blas_threads(1):
+        # A trial point may overflow. It is then judged, and refused, like any other.
+        with blas_threads(1), np.errstate(all="ignore"):
             before, network, report = self._advance(network)
         agreed = archive.shared(
             {
@@ -166,25 +166,33 @@ class TreeStep(Step):
             parameters = jax.tree.map(_placed_like, parameters, agreed["parameters"])
         # Complex, as NetKet logs it for a model with a complex logarithm.
         stats = nk.stats.Stats(np.complex128(mean), error, variance)
-        return Proposal(stats, parameters, StepReport(**agreed["report"]))
+        proposal = Proposal(stats, parameters, StepReport(**agreed["report"]))
+        # NumPy arrays could change in place, unseen.
+        is_frozen = all(isinstance(leaf, jax.Array) for leaf in leaves)
+        is_idle = was_finished and self.is_finished and not proposal.report.accepted
+        self._idle = proposal if is_idle and is_frozen else None
+        return proposal
 
     def evaluate(self, state: nk.vqs.VariationalState) -> tuple[Objective, Estimate]:
         """The set in use, and the energy of the state's present parameters."""
         network = signed_network(state)
         with blas_threads(1):
             if self._objective is None:
-                random = np.random.default_rng(checksum(network))
+                random = np.random.default_rng(network.checksum)
                 self._update_objective(network, 0, random)
-            self._last = (checksum(network), self._judge(network))
+            self._last = (network.checksum, self._judge(network))
         assert self._objective is not None
         return self._objective, self._last[1].energy
 
     def _advance(self, network: Network) -> tuple[Judged, Network, StepReport]:
         history, n_levels = self._history, len(self._layout.order)
-        if history is None or history.checksum != checksum(network):
+        # A preconditioner's update reaches the parameters only up to rounding.
+        if history is None or not np.allclose(
+            history.parameters, network.flat, rtol=1e-13, atol=1e-13
+        ):
             fresh = np.full(n_levels, FIRST_DAMPING)
-            history = History(checksum(network), 0, 0, fresh, np.zeros(n_levels))
-        random = np.random.default_rng([history.checksum, history.n_steps])
+            history = History(network.flat, 0, 0, fresh, np.zeros(n_levels))
+        random = np.random.default_rng([network.checksum, history.n_steps])
         is_idle, n_products = history.n_stalls >= MAX_STALLS, 0
         if not is_idle:
             n_products = self._update_objective(network, history.n_steps, random)
@@ -206,11 +214,11 @@ class TreeStep(Step):
                 n_stalls = history.n_stalls + 1 if stalled else 0
         self._history = replace(
             attempt.history,
-            checksum=checksum(network),
+            parameters=network.flat,
             n_steps=history.n_steps + 1,
             n_stalls=n_stalls,
         )
-        self._last = (self._history.checksum, after)
+        self._last = (network.checksum, after)
         report = self._report(attempt, after, after is not before, n_products)
         return before, network, report
 
@@ -224,7 +232,7 @@ class TreeStep(Step):
         is_due = history.n_stalls or (history.n_steps + 1) % POLISH_EVERY == 0
         if is_due and history.shifts.any() and pair.converged:
             self.report_progress("polishing")
-            # A block that interpolates ends on a damping too small to trust.
+            # A block that interpolates has no damping of its own to go by.
             shifts = np.maximum(history.shifts, 0.1 * history.shifts.max())
             if self._options.diag_shift is not None:
                 shifts[:] = self._options.diag_shift
@@ -295,7 +303,7 @@ class TreeStep(Step):
         return solution.pair.n_products
 
     def _judge(self, network: Network) -> Judged:
-        objective, key = self._objective, checksum(network)
+        objective, key = self._objective, network.checksum
         assert objective is not None
         if self._last and self._last[0] == key:
             return self._last[1]
@@ -314,8 +322,11 @@ class TreeStep(Step):
     def _require_memory(self, network: Network) -> None:
         free = self._layout.sector.free_conditionals(self._layout.order)
         sides = [min(b.size, 2 * free[level]) for level, b in network.blocks.items()]
+        polished = sum(
+            b.size**2 for i, b in network.blocks.items() if b.size < 2 * free[i]
+        )
         require_memory(
-            8 * 4 * max(sides) ** 2,
+            8 * (3 * max(sides) ** 2 + 2 * polished),
             f"Fitting {self._layout.n_parameters()} parameters",
             "Lower n_parameters.",
         )
@@ -341,6 +352,7 @@ class TreeStep(Step):
                 solution = self._space.rebuilt(plain["working_set"], pair)
                 objective = Objective(self._layout, solution)
         self._objective, self._history, self._last = objective, history, None
+        self._idle = None
 
 
 def _is_better(new: Judged, old: Judged) -> bool:

@@ -1,0 +1,91 @@
+"""The docs' code runs, and the package keeps its shape."""
+
+import ast
+import doctest
+import importlib
+import re
+import runpy
+
+import pytest
+from references import REFERENCE, ROOT
+
+import netket_irl as irl
+
+SOURCES = sorted((ROOT / "netket_irl").rglob("*.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These show fragments of a user's script, or need several hosts.
+NOT_RUNNABLE = {"distributed.md", "file-formats.md"}
+LAYERS = re.findall(
+    r"\w+",
+    "__main__ cli workflows optimizer driver steps chemistry sampler models fock "
+    "lanczos archive files distributed limits _netket_private errors __version__",
+)
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if python_blocks(page) and page.name not in NOT_RUNNABLE],
+    ids=lambda page: page.name,
+)
+@pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
+def test_a_pages_python_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(python_blocks(page)))
+    assert runpy.run_path("page.py")["irl"] is irl
+
+
+def test_the_example_reaches_fci(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    driver = runpy.run_path(str(ROOT / "examples/nitrogen.py"))["driver"]
+    assert driver.report["energy"] == pytest.approx(REFERENCE["N2"]["fci"], abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    "name", [module_name(x) for x in SOURCES if ">>>" in x.read_text()]
+)
+def test_docstring_examples_hold(name):
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert outcome.attempted and not outcome.failed
+
+
+def test_imports_point_one_way():
+    upward = [
+        (module_name(path), name)
+        for path in SOURCES
+        for name in imported_names(path)
+        if name.startswith("netket_irl.")
+        and module_name(path) != "netket_irl"
+        and LAYERS.index(name.split(".")[1])
+        < LAYERS.index(module_name(path).split(".")[1])
+    ]
+    assert not upward
+
+
+def test_only_the_comparison_imports_fci_or_coupled_cluster():
+    solvers = re.compile(r"pyscf\.(fci|cc|ci|mcscf)\b")
+    users = {x.name for x in SOURCES if any(map(solvers.match, imported_names(x)))}
+    assert users == {"compare.py"}
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = (ROOT / "docs/api.md").read_text()
+    for name in irl.__all__:
+        assert getattr(irl, name).__doc__ and f"netket_irl.{name}" in manual
