@@ -46,12 +46,12 @@ class VMCHooks(nk.driver.VMC):
 class ConservingOperatorHooks(ParticleNumberAndSpinConservingFermioperator2nd):
     """NetKet's conserving operator, hashable, with its tables built on first use.
 
-    NetKet's own class cannot be hashed, which `FullSumState` needs. Its tables take
-    seconds to build, and the tree step never reads them.
+    NetKet's own class cannot be hashed, which `FullSumState` needs. The tree step
+    never reads the tables.
     """
 
     def __init__(self, hilbert: nk.hilbert.SpinOrbitalFermions) -> None:
-        vars(self)["_hilbert"] = hilbert
+        object.__setattr__(self, "_hilbert", hilbert)
 
     def _spatial_tensors(self) -> tuple[float, np.ndarray, np.ndarray]:
         """``w``, ``w[i,j]`` and ``w[i,j,k,l]`` of ``i+ j+ k l``, to sum over spins."""
@@ -59,21 +59,36 @@ class ConservingOperatorHooks(ParticleNumberAndSpinConservingFermioperator2nd):
 
     @cached_property
     def _operator_data(self) -> Any:  # type: ignore[override]
-        constant, *tensors = self._spatial_tensors()
-        terms = [np.float64(constant), *(tensor for tensor in tensors if tensor.any())]
-        stock = ParticleNumberAndSpinConservingFermioperator2nd
+        # NetKet's own builder gives these tables too, after 20 s of compilation.
+        constant, one, two = self._spatial_tensors()
+        descending = np.tri(len(one), k=-1)
+        same_spin = two - two.swapaxes(0, 1)
+        same_spin = same_spin - same_spin.swapaxes(2, 3)
+        same_spin *= np.multiply.outer(descending, descending)
+        data: Any = {x: {} for x in ("diag", "offdiag", "mixed_diag", "mixed_offdiag")}
+        empty = np.zeros((), np.int32), np.zeros((1, 1, 0), np.int32)
+        data["diag"][0, ()] = (*empty, np.full(1, constant, float))
+        for kind, key, tensor in (
+            ("", (2, (0, 1)), one),
+            ("", (4, (0, 1)), same_spin),
+            ("mixed_", (4, ((1, 0),)), two.swapaxes(2, 3) + two.swapaxes(0, 1)),
+        ):
+            diagonal, others = _term_tables(tensor)
+            if diagonal.any():
+                data[f"{kind}diag"][key] = (None, None, diagonal)
+            if len(others[-1]) > 1:
+                data[f"{kind}offdiag"][key] = others
         # The first use may come while JAX is tracing.
         with jax.ensure_compile_time_eval():
-            return stock._from_sparse_arrays_normal_order_all_sectors(
-                self._hilbert, terms, cutoff=0
-            )._operator_data
+            return jax.tree.map(jax.numpy.asarray, data)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
 
         def rebuild(hilbert: Any, children: Any) -> Any:
             operator = object.__new__(cls)
-            vars(operator).update(_hilbert=hilbert, _operator_data=children[0])
+            object.__setattr__(operator, "_hilbert", hilbert)
+            object.__setattr__(operator, "_operator_data", children[0])
             return operator
 
         jax.tree_util.register_pytree_node(
@@ -82,6 +97,25 @@ class ConservingOperatorHooks(ParticleNumberAndSpinConservingFermioperator2nd):
 
     __hash__ = object.__hash__
     __eq__ = object.__eq__
+
+
+def _term_tables(tensor: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """The diagonal terms, and the others as padded rows by the orbitals they empty.
+
+    The latter are each row's number (0 if it is empty), the orbitals that each entry
+    fills, and the entries' weights.
+    """
+    half = tensor.shape[: tensor.ndim // 2]
+    square = tensor.reshape(np.prod(half), -1).astype(float)
+    diagonal = square.diagonal().reshape(half).copy()
+    np.fill_diagonal(square, 0)
+    used = square.any(axis=1)
+    rows = np.vstack([np.zeros(len(square)), square[used]])
+    width = np.count_nonzero(rows, axis=1).max()
+    columns = np.argsort(rows == 0, axis=1, kind="stable")[:, :width]
+    filled = np.stack(np.unravel_index(columns, half), axis=-1)
+    numbers = (np.cumsum(used) * used).reshape(half)
+    return diagonal, (numbers, filled, np.take_along_axis(rows, columns, axis=1))
 
 
 def set_step_count(driver: nk.driver.VMC, count: int) -> None:
