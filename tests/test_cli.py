@@ -64,6 +64,7 @@ def test_help_imports_nothing_heavy():
         (["run", "N2", "--basis", "cc-pvtz"], "32 spatial orbitals"),
         (["run", "H2", "--steps", "-1"], "steps"),
         (["run", "H2", "--parameters", "2"], "smallest network"),
+        (["run", "LiCl", "--parameters", "1000000"], "Lower n_parameters"),
         (["run", "H2", "--states", "9"], "Only 4 states"),
         (["run", "H2", "--electrons", "2"], "does not apply"),
         (["run", "H2", "--out", "taken/run"], "Cannot write"),

@@ -119,6 +119,7 @@ def test_pseudopotentials_carry_over(kind):
 @pytest.mark.parametrize(
     "geometry, options, words",
     [
+        ("O2", {}, "formula"),
         ("Xx 0 0 0; H 0 0 1", {}, "Xx"),
         ("H 0 0 0; H 0 0 0", {}, "coincide"),
         ("H 0 0 0; H 0 0 __import__('os').getpid()", {}, "number"),

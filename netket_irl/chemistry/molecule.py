@@ -1,5 +1,6 @@
 """A molecule as NetKet sees it."""
 
+import re
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -68,6 +69,14 @@ class Molecule:
         irrep: str | int | None = None,
         total_spin: float | None = None,
     ) -> None:
+        if isinstance(geometry, str) and re.fullmatch(
+            r"\s*[A-Za-z]+\d\w*\s*", geometry
+        ):
+            # Else "O2" would be read as one atom with a label.
+            raise InputError(
+                f"{geometry!r} is a formula, not a geometry. Give each atom with its "
+                "coordinates, or use Molecule.builtin."
+            )
         atoms = in_angstrom(parse_geometry(geometry), unit)
         charge, spin = whole_number("charge", charge), whole_number("spin", spin)
         mol = mean_field.build_mole(atoms, basis, charge, spin)

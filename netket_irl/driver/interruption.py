@@ -26,7 +26,7 @@ class Guard:
 
     def __init__(self) -> None:
         self._received: int | None = None
-        self._is_deferring = False
+        self._is_deferring = self._has_raised = False
 
     def defer(self) -> None:
         """Hold signals back from now on."""
@@ -34,7 +34,7 @@ class Guard:
 
     def allow(self) -> None:
         """Let signals through, and act on one that was held back or swallowed."""
-        self._is_deferring = self._received is not None
+        self._is_deferring = self._has_raised = self._received is not None
         if self._received is not None:
             raise Terminated if self._received == signal.SIGTERM else KeyboardInterrupt
 
@@ -62,6 +62,8 @@ class Guard:
                 signal.signal(number, handler)
         if self._received == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)
+        if not self._has_raised:
+            self.allow()
 
 
 class KeepWork(nk.callbacks.AbstractCallback):

@@ -12,6 +12,7 @@ from netket_irl.fock.problem import Problem
 from netket_irl.fock.sector import FORBIDDEN, Sector
 from netket_irl.fock.selection import SetSolution
 from netket_irl.fock.tree import PrefixTree
+from netket_irl.limits import require_memory
 from netket_irl.models.layout import Layout
 
 # Parameters for each free conditional: by default, at most, and the fewest with
@@ -85,7 +86,9 @@ def _budget(sector: Sector, asked: int | None) -> int:
         return DEFAULT_RATIO * sector.size + min(floors, 20 * sector.size + 40)
     if isinstance(asked, bool) or not isinstance(asked, int | np.integer) or asked < 1:
         raise InputError(f"n_parameters must be a positive integer, got {asked!r}.")
-    return int(min(asked, max(CHEAP_BUDGET, LARGEST_RATIO * sector.size)))
+    budget = int(min(asked, max(CHEAP_BUDGET, LARGEST_RATIO * sector.size)))
+    require_memory(64 * budget, f"Drawing {budget} parameters", "Lower n_parameters.")
+    return budget
 
 
 def _costs(pilot: SetSolution) -> np.ndarray:

@@ -18,7 +18,7 @@ from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists, require_writable
 from netket_irl.fock import symmetry
 from netket_irl.models import FermionicARNN
-from netket_irl.steps.tree.space import LowerState
+from netket_irl.steps.tree.space import LowerState, require_room
 from netket_irl.steps.tree.step import signed_network
 from netket_irl.workflows.result import Result, load, sampled_state
 
@@ -138,7 +138,9 @@ def _start(
         ):
             variables = earlier.state.variables
             return sampled_state(earlier.state.model, seed, variables=variables)
-    return sampled_state(FermionicARNN.for_molecule(molecule, size, state=index), seed)
+    model = FermionicARNN.for_molecule(molecule, size, state=index)
+    require_room(model.layout)
+    return sampled_state(model, seed)
 
 
 def _resumed(path: PathLike, molecule: Molecule, n_parameters: int | None) -> Result:

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from netket_irl.chemistry.geometry import parse_geometry
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.distributed import is_first_process
-from netket_irl.errors import InputError, IRLError
+from netket_irl.errors import InputError
 from netket_irl.files import PathLike, require_writable, write_atomically
 from netket_irl.workflows import plots
 from netket_irl.workflows.compare import METHODS, reference_energies
@@ -96,13 +96,8 @@ def scan(
             found = last.to_dict()
             row |= {key: found[key] for key in SUMMARY}
             row |= reference_energies(molecule) if compare else {}
-        except (
-            IRLError,
-            ArithmeticError,
-            RuntimeError,
-            np.linalg.LinAlgError,
-        ) as error:
-            row["failure"] = str(error).partition("\n")[0]
+        except Exception as error:
+            row["failure"] = str(error).partition("\n")[0] or repr(error)
         rows.append(row)
         if out:
             _write_tables(out, template, rows)

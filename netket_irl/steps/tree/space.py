@@ -18,7 +18,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.fock.selection import SetSolution
-from netket_irl.limits import require_orbitals
+from netket_irl.limits import require_memory, require_orbitals
 from netket_irl.models.layout import Layout
 from netket_irl.models.network import Network, SetTree
 from netket_irl.steps.base import StepOptions
@@ -47,6 +47,18 @@ class LowerState(NamedTuple):
 def set_size(layout: Layout) -> int:
     """How many basis states a network is fitted on, if its sector has as many."""
     return max(SMALLEST_SET, STATES_PER_PARAMETER * layout.n_parameters())
+
+
+def require_room(layout: Layout) -> None:
+    """Refuse a network whose Gram matrices would not fit in memory."""
+    sizes = np.array([sum(fan) + 4 * fan[0] + 4.0 for fan in layout.fan_out if fan])
+    rows = 2 * layout.sector.free_conditionals(layout.order)[layout.levels]
+    # A fit holds one block's matrices at a time, and a polish those of all blocks.
+    entries = (
+        3 * np.minimum(sizes, rows).max() ** 2 + 2 * (sizes[sizes < rows] ** 2).sum()
+    )
+    purpose = f"Fitting {layout.n_parameters()} parameters"
+    require_memory(8 * entries, purpose, "Lower n_parameters.")
 
 
 class Space:

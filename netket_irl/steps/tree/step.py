@@ -12,7 +12,6 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock.eigenstates import RitzPair
-from netket_irl.limits import require_memory
 from netket_irl.models import FermionicARNN
 from netket_irl.models.network import Network
 from netket_irl.steps.base import Memory, Proposal, Step, StepOptions, StepReport
@@ -22,7 +21,7 @@ from netket_irl.steps.tree.fit import FIRST_DAMPING, Effort
 from netket_irl.steps.tree.objective import Objective
 from netket_irl.steps.tree.polish import polish
 from netket_irl.steps.tree.retraction import Plan, retract
-from netket_irl.steps.tree.space import Space
+from netket_irl.steps.tree.space import Space, require_room
 
 # Gaps are in units of the Hamiltonian's scale, 1 to 2 Ha for molecules.
 CONVERGED_GAP, EXHAUSTED_GAP = 1e-12, 3e-16
@@ -127,8 +126,8 @@ class TreeStep(Step):
             )
         self._layout, self._options = network.layout, options
         lower = [signed_network(other) for other in orthogonal_to]
+        require_room(network.layout)
         self._space = Space(hamiltonian, network.layout, lower)
-        self._require_memory(network)
         self._objective: Objective | None = None
         self._history: History | None = None
         self._last: tuple[int, Judged] | None = None
@@ -318,18 +317,6 @@ class TreeStep(Step):
             image = matrix @ vector
             variance = float(np.sum((image - (vector @ image) * vector) ** 2))
         return Judged(energy, variance, objective.gap(network))
-
-    def _require_memory(self, network: Network) -> None:
-        free = self._layout.sector.free_conditionals(self._layout.order)
-        sides = [min(b.size, 2 * free[level]) for level, b in network.blocks.items()]
-        polished = sum(
-            b.size**2 for i, b in network.blocks.items() if b.size < 2 * free[i]
-        )
-        require_memory(
-            8 * (3 * max(sides) ** 2 + 2 * polished),
-            f"Fitting {self._layout.n_parameters()} parameters",
-            "Lower n_parameters.",
-        )
 
     def memory(self) -> Memory:
         if self._objective is None or self._history is None:
