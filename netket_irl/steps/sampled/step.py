@@ -1,5 +1,6 @@
 """One noisy step of the linear method: a direction, a length and two checks."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -100,7 +101,9 @@ class SampledStep(Step):
                 "parameters and the sampler."
             )
         is_undone = not is_finite or (
-            not is_printed and history.is_contradicted(network.theta, energy, error)
+            not is_printed
+            and history.is_contradicted(network.theta, energy, error)
+            and self._is_to_blame(state, network, batch)
         )
         if is_undone:
             history.fail()
@@ -128,6 +131,21 @@ class SampledStep(Step):
             },
         )
         return Proposal(batch.stats, network.parameters(move.theta), report)
+
+    def _is_to_blame(
+        self, state: nk.vqs.MCState, network: Network, batch: Batch
+    ) -> bool:
+        """Whether the earlier network has clearly lower local energies on these rows.
+
+        If not, the samples have met a rare configuration that was wrong all along.
+        To undo the step would throw away the one batch that can correct it.
+        """
+        history = self._history
+        earlier = copy.copy(network)
+        earlier.theta = history.origin
+        local = measure(self._hamiltonian, state, earlier, history.core).local
+        midway = (history.energy + batch.energy) / 2
+        return not (batch.rows.weights @ local).real > midway
 
     def _sum_exactly(self, state: nk.vqs.MCState, batch: Batch) -> Proposal:
         if self._full_sum is None:
