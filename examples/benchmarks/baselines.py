@@ -12,8 +12,8 @@ from measure import new_state
 import netket_irl as irl
 
 RATES = {"Adam": (0.03, 0.01, 0.003), "SR": (0.3, 0.1, 0.03)}
-# Up to this many determinants the baselines get exact sums, free of noise.
-SUMMED = 4000
+# The baselines get exact sums, free of noise, while H lists at most this many entries.
+SUMMED = 30_000_000
 N_SAMPLES = 64
 
 
@@ -21,7 +21,7 @@ def make_driver(
     method: str, molecule: irl.Molecule, model: Any, rate: float, seed: int
 ) -> Any:
     hamiltonian, hilbert = molecule.hamiltonian, molecule.hilbert
-    is_summed = hilbert.n_states <= SUMMED
+    is_summed = hilbert.n_states * hamiltonian.max_conn_size <= SUMMED
     state = new_state(model, seed, N_SAMPLES)
     state.chunk_size = 1 << 15
     if is_summed:

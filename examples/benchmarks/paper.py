@@ -41,7 +41,7 @@ def main() -> None:
     cap = arguments.cap or (0.2 if quick else 10)
     cache = Cache(folder, "paper-quick" if quick else "paper")
     bonds = [1.1] if quick else np.linspace(0.75, 3, 16).round(2).tolist()
-    adam_steps, sizes = (30, ()) if quick else (10_000, (150, 500, 1700))
+    adam_steps, sizes = (30, ()) if quick else (10_000, (200, 1000))
     sections = {
         "Machine": f"{machine()}. Errors are in Ha.",
         "F2": fluorine(cache, adam_steps, sizes, folder, not quick),

@@ -85,25 +85,10 @@ def study(size: int, adam_steps: int, in_full: bool) -> dict[str, Any]:
             ],
             "cold": [compiling + adam, sum(runs["IRL"]["seconds"])],
         }
-        step = sampled_adam_step(molecule, model, 2 + adam_steps // 1000)
-        found["times"]["sampled"] = [step * adam_steps, found["times"]["warm"][1]]
         found["landscape"] = landscape(molecule, model, runs)
     for run in runs.values():
         del run["points"]
     return found
-
-
-def sampled_adam_step(molecule: irl.Molecule, model: Any, count: int) -> float:
-    """The time of one warm Adam step on 1,024 samples."""
-    state = new_state(model, SEED)
-    driver = nk.driver.VMC(
-        molecule.hamiltonian, optax.adam(1e-3), variational_state=state
-    )
-    for steps in (2, count):
-        start = time.perf_counter()
-        driver.run(steps, show_progress=False)
-        jax.block_until_ready(state.parameters)
-    return (time.perf_counter() - start) / count
 
 
 def landscape(
@@ -178,7 +163,6 @@ def fluorine(
     for key, label in {
         "warm": "s, warm",
         "cold": "s, with compilation",
-        "sampled": "s, warm, if Adam samples (extrapolated)",
     }.items():
         adam, ours = full["times"][key]
         rows.append([label, f"{adam:.1f}", f"{ours:.3f}", f"{adam / ours:.0f}"])
