@@ -135,12 +135,17 @@ def figure(full: dict[str, Any], by_size: list[dict[str, Any]]) -> Figure:
         middle.plot(*np.array(plane["paths"][method]).T, style)
         finals = [found["runs"][method]["errors"][-1] for found in by_size]
         right.loglog([x["n_parameters"] for x in by_size], finals, f"{style[:2]}o-")
-    left.set_xscale("symlog", linthresh=5)
+    left.set_xscale("symlog", linthresh=5, linscale=1.5)
     left.set(
         xlabel="steps",
         ylabel=f"error (Ha), drawn at {FLOOR:g} if lower",
         xlim=(-0.2, None),
     )
+    ticks = [0, 1, 5, 100, 10_000]
+    left.set_xticks(ticks, map(str, ticks))
+    sizes = [found["n_parameters"] for found in by_size]
+    right.set_xticks(sizes, map(str, sizes))
+    right.minorticks_off()
     left.legend()
     middle.set(
         xlabel="towards the end of IRL", ylabel="across, towards the end of Adam"
