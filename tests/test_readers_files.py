@@ -73,7 +73,7 @@ def test_encodings_agree(read, pack, encoding, newline):
         (b"\xef\xbb\xbf \r\n", "empty"),
         (bytes(range(256)), "binary"),
         (b"PK\x03\x04", "archive"),
-        (gzip.compress(XYZ.encode())[:-9], "gzip file is cut short"),
+        (gzip.compress(XYZ.encode(), mtime=0)[:-9], "gzip file is cut short"),
     ],
 )
 def test_unreadable_content_is_refused_with_the_name(read, data, message):
@@ -104,7 +104,7 @@ def test_long_file_is_refused_early(read, monkeypatch, start, message):
     monkeypatch.setattr(files, "_CHUNK_BYTES", 100)
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 1000)
     with pytest.raises(TooLargeError, match=message):
-        read(gzip.compress(start + b" " * 2000))
+        read(gzip.compress(start + b" " * 2000, mtime=0))
 
 
 def test_readers_load_no_heavy_package():

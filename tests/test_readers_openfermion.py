@@ -44,7 +44,7 @@ def assert_hamiltonian(record):
 
 def test_molecular_data_and_its_file_agree(molecule, tmp_path):
     saved = tmp_path / "h_1.0.hdf5"
-    (tmp_path / "packed").write_bytes(gzip.compress(saved.read_bytes()))
+    (tmp_path / "packed").write_bytes(gzip.compress(saved.read_bytes(), mtime=0))
     for record in (
         read_openfermion(molecule),
         read_openfermion(openfermion.MolecularData(filename=molecule.filename)),

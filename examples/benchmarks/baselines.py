@@ -7,23 +7,64 @@ from typing import Any
 import netket as nk
 import numpy as np
 import optax
+import scipy.sparse
 from measure import new_state
 
 import netket_irl as irl
+from netket_irl.fock import determinants, kernels, selection
 
 RATES = {"Adam": (0.03, 0.01, 0.003), "SR": (0.3, 0.1, 0.03)}
-# The baselines get exact sums, free of noise, while H lists at most this many entries.
-SUMMED = 30_000_000
+# Up to this many determinants the baselines get exact sums, free of noise.
+SUMMED = 4000
 N_SAMPLES = 64
+
+
+class LeanHamiltonian(nk.operator.DiscreteOperator):
+    """Lists each connection once. NetKet's operator lists many times more."""
+
+    dtype, is_hermitian = np.dtype(float), True
+
+    def __init__(self, molecule: irl.Molecule) -> None:
+        super().__init__(molecule.hilbert)
+        self.integrals = molecule.hamiltonian.system.integrals
+        self.limit = self.integrals.max_connections(molecule.n_electrons)
+        self.width = 1
+
+    def get_conn_padded(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        n, tables = self.integrals.n_orbitals, self.integrals.excitations
+        keys = determinants.from_occupations(np.asarray(x).reshape(-1, 2 * n), n)
+        rows = [
+            kernels.screened_image(tables, key, np.ones(1), 1e-11, self.limit)
+            for key in keys[:, None]
+        ]
+        # With room to spare, since a new width costs a compilation.
+        if (needed := 1 + max(len(found) for found, _ in rows)) > self.width:
+            self.width = min(int(1.2 * needed), self.limit + 1)
+        others = np.repeat(keys[:, None], self.width, axis=1)
+        elements = np.zeros(others.shape)
+        elements[:, 0] = selection.diagonal(self.integrals, keys)
+        for index, (found, values) in enumerate(rows):
+            own = index, slice(1, len(found) + 1)
+            others[own], elements[own] = found, values
+        listed = determinants.to_occupations(others.ravel(), n, True)
+        shape = (*x.shape[:-1], self.width)
+        return listed.reshape(*shape, 2 * n), elements.reshape(shape)
+
+    def to_sparse(self) -> scipy.sparse.csr_matrix:
+        others, elements = self.get_conn_padded(self.hilbert.all_states())
+        columns = np.asarray(self.hilbert.states_to_numbers(others))
+        rows = np.indices(columns.shape)[0]
+        return scipy.sparse.csr_matrix(
+            (elements.ravel(), (rows.ravel(), columns.ravel()))
+        )
 
 
 def make_driver(
     method: str, molecule: irl.Molecule, model: Any, rate: float, seed: int
 ) -> Any:
-    hamiltonian, hilbert = molecule.hamiltonian, molecule.hilbert
-    is_summed = hilbert.n_states * hamiltonian.max_conn_size <= SUMMED
+    hamiltonian, hilbert = LeanHamiltonian(molecule), molecule.hilbert
+    is_summed = hilbert.n_states <= SUMMED
     state = new_state(model, seed, N_SAMPLES)
-    state.chunk_size = 1 << 15
     if is_summed:
         state = nk.vqs.FullSumState(hilbert, model, variables=state.variables)
     if method == "Adam":

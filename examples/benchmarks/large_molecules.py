@@ -127,8 +127,8 @@ def sizes(cache: Cache) -> str:
 
 
 def race(cache: Cache) -> str:
-    theirs = cache.get("Li2O race, FCI", peer, "Li2O", "sto-3g", "fci")
-    ours = cache.get("Li2O race", train, "Li2O", paper_size("Li2O"), False)
+    theirs = cache.get("Li2O, FCI", peer, "Li2O", "sto-3g", "fci")
+    ours = cache.get("Li2O", train, "Li2O", paper_size("Li2O"), True)
     lines = [
         ["PySCF's FCI", f"{theirs['seconds']:.1f}", 1, f"{theirs['gigabytes']:.1f}"]
     ]

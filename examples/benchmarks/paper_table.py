@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from baselines import RATES, make_driver, tuned
+from large_molecules import GOALS, train
 from measure import (
     KCAL_PER_HARTREE,
     REFERENCE,
@@ -63,6 +64,18 @@ def measure_row(name: str, method: str, cap: float) -> dict[str, Any]:
     return found | {"error": result.energy - exact, "error_bar": result.energy_error}
 
 
+def large_row(cache: Cache, name: str) -> dict[str, Any]:
+    """IRL's row for a large molecule, which the other benchmark measures too."""
+    shared = Cache(cache.path.parent, "large_molecules")
+    found = shared.get(
+        name, train, name, REFERENCE[name]["paper"]["n_parameters"], True
+    )
+    return found | {
+        "steps": len(found["steps"]),
+        "seconds": found["steps"][-1]["seconds"],
+    }
+
+
 def table_one(cache: Cache, names: tuple[str, ...], cap: float, isolated: bool) -> str:
     lines = []
     for name in names:
@@ -73,7 +86,12 @@ def table_one(cache: Cache, names: tuple[str, ...], cap: float, isolated: bool) 
         }
         for method in METHODS:
             key = f"{name}, {method}" + ("" if method in claims else f", {cap:g} s")
-            found = cache.get(key, measure_row, name, method, cap, isolated=isolated)
+            if method == "IRL" and name in GOALS:
+                found = large_row(cache, name)
+            else:
+                found = cache.get(
+                    key, measure_row, name, method, cap, isolated=isolated
+                )
             bar, claim = found.get("error_bar"), claims.get(method)
             lines.append(
                 [
