@@ -48,7 +48,7 @@ def test_three_steps_and_three_more_in_a_new_process_equal_six(monkeypatch):
     for kind in KINDS:
         straight, resumed = build(kind), build(kind)
         expected = run(straight, 6)
-        assert expected["IRL"]["accepted"].values[3:].any()
+        assert expected["IRL"]["n_products"].values[3:].any(), "idle after 3 steps"
         resumed.load_checkpoint(f"{kind}.ckpt")
         assert resumed.step_count == 6
         np.testing.assert_allclose(flat(resumed), flat(straight), rtol=0, atol=1e-10)

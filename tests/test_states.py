@@ -120,7 +120,9 @@ def test_properties_match_pyscf(charge, core):
         assert amplitude == pytest.approx(ci[tuple(address)], abs=1e-7)
 
 
-@pytest.mark.parametrize("symmetry", [False, True])
+@pytest.mark.parametrize(
+    "symmetry", [pytest.param(False, marks=pytest.mark.slow), True]
+)
 def test_casscf_on_nitrogen_matches_pyscf_and_starts_warm(symmetry, monkeypatch):
     mol = gto.M(
         atom="N 0 0 0; N 0 0 1.1", basis="cc-pvdz", symmetry=symmetry, verbose=0

@@ -133,7 +133,14 @@ OPERATORS = {
 }
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+# NetKet compiles each general fermion operator for most of a minute.
+@pytest.mark.parametrize(
+    "name",
+    [
+        x if "hubbard" in x else pytest.param(x, marks=pytest.mark.slow)
+        for x in OPERATORS
+    ],
+)
 def test_any_real_conserving_operator_takes_the_tree_step(name):
     operator = OPERATORS[name]()
     state = nk.vqs.FullSumState(
@@ -148,6 +155,7 @@ def test_any_real_conserving_operator_takes_the_tree_step(name):
     assert driver.report["energy"] == pytest.approx(lowest, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_general_operator_may_break_the_models_symmetry():
     molecule = irl.Molecule(chain(4, 1.0))
     operator = hopping(molecule.hilbert, [(0, 1), (1, 2), (2, 3), (4, 6)], 1.0)

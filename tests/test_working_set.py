@@ -59,6 +59,7 @@ def test_a_working_set_run_reports_both_energies_and_claims_no_convergence(small
     )
 
 
+@pytest.mark.slow
 def test_excited_and_pinned_states_work_on_a_set(small_sets):
     molecule = irl.Molecule.builtin("NH3", total_spin=0)
     cut = irl.solve_states(molecule, 2, 1500, steps=2)
@@ -67,6 +68,7 @@ def test_excited_and_pinned_states_work_on_a_set(small_sets):
     assert abs(vectors[0] @ vectors[1]) < 1e-3 and cut[1].energy > cut[0].energy + 0.3
 
 
+@pytest.mark.slow
 def test_more_parameters_give_a_lower_error():
     molecule = builtin("N2")
     errors = [

@@ -35,7 +35,7 @@ GOALS = {"CH4": 1e-6, "CH4 (Td)": 4e-13, "LiF": 1e-8, "LiCl": 2e-6, "Li2O": 1e-4
 SIZES = {
     "CH4": (1200, 2400),
     "LiF": (1400, 2800),
-    "LiCl": (2400, 4800),
+    "LiCl": (2400,),
     "Li2O": (2750, 5500),
 }
 CHEMICAL_ACCURACY = 1.6e-3

@@ -21,7 +21,7 @@ CLOSE = 1e-4
 
 
 class Effort(NamedTuple):
-    """The iterations planned for the two stages of a fit.
+    """The most iterations for the two stages of a fit.
 
     For a block that interpolates, shaping ends at a mean squared error of `shaped`.
     """
@@ -112,7 +112,7 @@ class BlockFit:
         # After shaping, the true weights return gradually.
         ramp = 0.6 * effort.refining if effort.shaping else 1
         history = []
-        for iteration in range(3 * effort.refining):
+        for iteration in range(effort.refining):
             power = 0 if self.interpolates else min(1, (iteration + 1) / ramp)
             weights = even * (relative / even) ** power
             point, damping = self._refine(block, rows, weights, damping)
@@ -121,22 +121,11 @@ class BlockFit:
             block = point.block
             if (loss := self._loss(point.outputs)) < best.loss:
                 best = Fitted(block, loss, damping)
-            history.append(point.cost if self.interpolates else loss)
-            if loss <= self._tolerance or self._is_spent(history, effort, power == 1):
+            history.append(point.cost)
+            is_stuck = len(history) > 8 and history[-1] > 0.7 * history[-9]
+            if loss <= self._tolerance or (self.interpolates and is_stuck):
                 break
         return best
-
-    def _is_spent(
-        self, history: list[float], effort: Effort, is_weighted: bool
-    ) -> bool:
-        """Stop a fit that crawls, and let one that still falls fast run overtime."""
-        if self.interpolates:
-            is_stuck = len(history) > 8 and history[-1] > 0.7 * history[-9]
-            return is_stuck or len(history) >= effort.refining
-        if len(history) < 3 or not is_weighted:
-            return False
-        left = history[-1] / history[-3]
-        return left > (0.7 if len(history) >= effort.refining else 0.99)
 
     def _sines(self, outputs: np.ndarray) -> np.ndarray:
         lengths = np.linalg.norm(outputs * self._metric, axis=1, keepdims=True)

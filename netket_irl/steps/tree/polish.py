@@ -19,7 +19,7 @@ from netket_irl.steps.tree.objective import Objective
 
 MAX_PRODUCTS = 20
 CORRECTIONS = 4
-DAMPING_FACTORS = (1, 8)
+DAMPING_FACTORS = (1, 8, 64)
 
 
 class Polished(NamedTuple):

@@ -232,7 +232,7 @@ class TreeStep(Step):
         if is_due and history.shifts.any() and pair.converged:
             self.report_progress("polishing")
             # A block that interpolates has no damping of its own to go by.
-            shifts = 8 * np.maximum(history.shifts, 0.1 * history.shifts.max())
+            shifts = np.maximum(history.shifts, 0.1 * history.shifts.max())
             if self._options.diag_shift is not None:
                 shifts[:] = self._options.diag_shift
             found = polish(network, objective, shifts, self._options)
