@@ -15,7 +15,7 @@ from netket_irl.fock import determinants, kernels, selection
 
 RATES = {"Adam": (0.03, 0.01, 0.003), "SR": (0.3, 0.1, 0.03)}
 # Up to this many determinants the baselines get exact sums, free of noise.
-SUMMED = 4000
+SUMMED = {"Adam": 4000, "SR": 500}
 N_SAMPLES = 64
 
 
@@ -63,7 +63,7 @@ def make_driver(
     method: str, molecule: irl.Molecule, model: Any, rate: float, seed: int
 ) -> Any:
     hamiltonian, hilbert = LeanHamiltonian(molecule), molecule.hilbert
-    is_summed = hilbert.n_states <= SUMMED
+    is_summed = hilbert.n_states <= SUMMED[method]
     state = new_state(model, seed, N_SAMPLES)
     if is_summed:
         state = nk.vqs.FullSumState(hilbert, model, variables=state.variables)
