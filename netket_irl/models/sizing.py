@@ -134,7 +134,7 @@ def _weighted_needs(
         counts.append(n_free @ (stake >= floor))
         own = inputs[level.example, : 1 + 2 * index]
         by_input.append((n_free * (stake >= 0.1 * floor)) @ own)
-    return Needs(np.array(counts), by_input, ranked[int(0.7 * budget) :].sum())
+    return Needs(np.array(counts), by_input, ranked[budget // 2 :].sum())
 
 
 def _in_near_symmetry(
