@@ -14,10 +14,10 @@ from netket_irl.lanczos import LanczosResult
 from netket_irl.limits import require_memory
 from netket_irl.steps.base import Memory, Proposal, Step, StepOptions, StepReport
 from netket_irl.steps.general import devices
+from netket_irl.steps.general.derivatives import Mode
 from netket_irl.steps.general.hermiticity import count_states, require_hermitian_matrix
 from netket_irl.steps.general.jacobian import (
     ImplicitJacobian,
-    Mode,
     Rows,
     StoredJacobian,
     jacobian_mode,

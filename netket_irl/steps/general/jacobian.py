@@ -3,7 +3,7 @@
 import abc
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,17 @@ import numpy as np
 from scipy.linalg import blas
 
 from netket_irl.limits import require_memory
-from netket_irl.steps.base import PyTree
-from netket_irl.steps.general import devices
-from netket_irl.steps.general.network import Model, Network, as_real, double
+from netket_irl.steps.general import derivatives, devices
+from netket_irl.steps.general.derivatives import Mode
+from netket_irl.steps.general.network import Network, as_real, double
 
 # Past either size, the Jacobian is not stored.
 MAX_BYTES_PER_DEVICE = 4e9
 MAX_GRAM_SIZE = 8192
 # Configurations per device whose gradients are taken in one call.
 GRADIENT_BLOCK = 64
-
-Mode = Literal["real", "complex", "holomorphic"]
+# On a CPU, larger results leave the cache and are paged in afresh by every call.
+CPU_GRADIENT_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -83,37 +83,28 @@ class StoredJacobian(Jacobian):
 
     Attributes:
         matrix: A JAX array, padded with zero rows. On a single CPU it is a NumPy
-            view without the padding, since BLAS takes any shape without compiling.
+            array without the padding, since BLAS takes any shape without compiling.
     """
 
     def __init__(self, network: Network, rows: Rows, mode: Mode) -> None:
         n_devices = devices.device_count()
         self._n_rows = len(rows.weights)
-        share = -(-rows.capacity // n_devices)
-        block = min(GRADIENT_BLOCK, network.block // n_devices, share)
-        size = n_devices * block * -(-share // block)
-        height = 2 if mode == "complex" else 1
+        block = min(GRADIENT_BLOCK, network.block // n_devices)
+        block = min(block, -(-rows.capacity // n_devices))
         if devices.on_cpu():
+            block = min(block, max(CPU_GRADIENT_ENTRIES // len(network.theta), 1))
+            height = rows.capacity * (2 if mode == "complex" else 1)
             require_memory(
-                8.0 * size * height * len(network.theta) / jax.process_count(),
+                8.0 * height * len(network.theta) / jax.process_count(),
                 "The Jacobian",
                 "Use fewer samples or parameters, or more machines.",
             )
-        self.matrix: Any = _dense(
-            network.model,
-            mode,
-            block,
-            network.theta,
-            network.rest,
-            devices.pad_rows(rows.configurations, size),
-            np.pad(rows.weights, (0, size - self._n_rows)),
-        )
         self._on_host = n_devices == 1 and devices.on_cpu()
-        if self._on_host:
-            self.matrix = double(np.asarray(self.matrix)[: height * self._n_rows])
-            # Real amplitudes with signs have a complex logarithm but no phase to move.
-            if mode == "complex" and not self.matrix[1::2].any():
-                self.matrix, mode = self.matrix[::2], "real"
+        build = _on_host if self._on_host else _on_devices
+        self.matrix: Any = build(network, rows, mode, block)
+        # Real amplitudes with signs have a complex logarithm but no phase to move.
+        if self._on_host and mode == "complex" and not self.matrix[1::2].any():
+            self.matrix, mode = self.matrix[::2], "real"
         self._mode = mode
 
     @property
@@ -180,7 +171,7 @@ class ImplicitJacobian(Jacobian):
     def apply(self, change: np.ndarray) -> np.ndarray:
         network, tangent = self._network, jnp.asarray(change)
         parts = [
-            _push(network.model, self._theta, network.rest, block, tangent)
+            derivatives.push(network.model, self._theta, network.rest, block, tangent)
             for block in self._blocks
         ]
         slopes = np.concatenate([np.asarray(part) for part in parts])
@@ -197,47 +188,39 @@ class ImplicitJacobian(Jacobian):
         total = np.zeros(len(network.theta))
         for block, part in zip(self._blocks, factors.reshape(-1, network.block)):
             total += np.asarray(
-                _pull(network.model, self._theta, network.rest, block, part)
+                derivatives.pull(network.model, self._theta, network.rest, block, part)
             )
         return total
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _dense(
-    model: Model,
-    mode: Mode,
-    block: int,
-    theta: jax.Array,
-    rest: PyTree,
-    configurations: jax.Array,
-    weights: jax.Array,
-) -> jax.Array:
-    parameters = model.unflatten(theta)
+def _on_host(network: Network, rows: Rows, mode: Mode, block: int) -> np.ndarray:
+    """Filled block by block and centred in place, so that it is held only once."""
+    parameters, n_rows = network.parameters(network.theta), len(rows.weights)
+    width = len(network.theta) // (2 if mode == "holomorphic" else 1)
+    shape = (n_rows, 2 if mode == "complex" else 1, width)
+    matrix = np.empty(shape, complex if mode == "holomorphic" else float)
+    for index, x in enumerate(devices.blocks(rows.configurations, block)):
+        slopes = derivatives.gradients(network.model, mode, parameters, network.rest, x)
+        part = matrix[index * block : (index + 1) * block]
+        part[:] = np.asarray(slopes)[: len(part)]
+    matrix -= np.tensordot(rows.weights, matrix, 1)
+    matrix *= np.sqrt(rows.weights)[:, None, None]
+    return matrix.reshape(-1, width)
 
-    def flatten(gradient: jax.Array) -> jax.Array:
-        if mode != "holomorphic" and jnp.iscomplexobj(gradient):
-            gradient = jnp.stack([gradient.real, -gradient.imag], axis=-1)
-        return gradient.reshape(-1)
 
-    def gradients(x: jax.Array) -> jax.Array:
-        value, pull = jax.vjp(lambda p: model(p, rest, x[None])[0], parameters)
-
-        def row(seed: jax.Array) -> jax.Array:
-            return jnp.concatenate([flatten(g) for g in jax.tree.leaves(pull(seed))])
-
-        if mode == "complex":
-            return jax.vmap(row)(jnp.array([1, -1j], value.dtype))
-        return row(jnp.ones_like(value))[None]
-
-    shares = configurations.reshape(devices.device_count(), -1, configurations.shape[1])
-    slopes = jax.vmap(partial(jax.lax.map, gradients, batch_size=block))(
-        devices.split(shares)
+def _on_devices(network: Network, rows: Rows, mode: Mode, block: int) -> jax.Array:
+    """Padded with zero rows, to one shape for all steps."""
+    n_devices = devices.device_count()
+    size = rows.capacity + -rows.capacity % (n_devices * block)
+    padded = devices.pad_rows(rows.configurations, size)
+    return derivatives.centred_gradients(
+        network.model,
+        mode,
+        network.parameters(network.theta),
+        network.rest,
+        padded.reshape(n_devices, -1, block, padded.shape[1]),
+        np.pad(rows.weights, (0, size - len(rows.weights))),
     )
-    slopes = devices.split(slopes.reshape(-1, *slopes.shape[2:]))
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    mean = jnp.tensordot(weights, slopes, 1)
-    matrix = jnp.sqrt(weights)[:, None, None] * (slopes - mean)
-    return devices.split(matrix.reshape(-1, matrix.shape[-1]))
 
 
 @partial(jax.jit, static_argnums=1)
@@ -258,25 +241,3 @@ def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 @jax.jit
 def _adjoint_times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return devices.replicate((devices.split(vector).conj() @ matrix).conj())
-
-
-@partial(jax.jit, static_argnums=0)
-def _push(
-    model: Model, theta: jax.Array, rest: PyTree, x: jax.Array, change: jax.Array
-) -> jax.Array:
-    def log_psi(flat: jax.Array) -> jax.Array:
-        return model(model.unflatten(flat), rest, devices.split(x))
-
-    return devices.replicate(jax.jvp(log_psi, (theta,), (change,))[1])
-
-
-@partial(jax.jit, static_argnums=0)
-def _pull(
-    model: Model, theta: jax.Array, rest: PyTree, x: jax.Array, factors: jax.Array
-) -> jax.Array:
-    def overlap(flat: jax.Array) -> jax.Array:
-        return jnp.vdot(
-            factors, model(model.unflatten(flat), rest, devices.split(x))
-        ).real
-
-    return devices.replicate(jax.grad(overlap)(theta))

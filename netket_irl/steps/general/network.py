@@ -16,8 +16,9 @@ from netket_irl.errors import UnsupportedError
 from netket_irl.steps.base import PyTree
 from netket_irl.steps.general import devices
 
-# Configurations per device in one model call. A CPU is fastest within its cache.
-CPU_BLOCK = 512
+# Configurations per device in one model call. A CPU is fastest within its cache, so
+# there a model gets fewer, the more parameters it has.
+MIN_CPU_BLOCK, MAX_CPU_BLOCK, CPU_WORK = 32, 512, 2**23
 ACCELERATOR_BLOCK = 8192
 
 
@@ -76,7 +77,8 @@ class Network:
         self.rest = state.model_state
         self.epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
         n_devices = devices.device_count()
-        block = n_devices * (CPU_BLOCK if devices.on_cpu() else ACCELERATOR_BLOCK)
+        cached = min(max(CPU_WORK // len(self.theta), MIN_CPU_BLOCK), MAX_CPU_BLOCK)
+        block = n_devices * (cached if devices.on_cpu() else ACCELERATOR_BLOCK)
         block = min(block, state.chunk_size or block)
         self.block = max(block // n_devices, 1) * n_devices
 
@@ -86,9 +88,9 @@ class Network:
 
     def log_psi(self, theta: np.ndarray, configurations: np.ndarray) -> np.ndarray:
         """Log amplitudes in the model's own type; ``-inf`` for a zero."""
-        on_device = jnp.asarray(theta)
+        parameters = self.parameters(theta)
         parts = [
-            _log_psi(self.model, on_device, self.rest, block)
+            _log_psi(self.model, parameters, self.rest, block)
             for block in devices.blocks(configurations, self.block)
         ]
         values = np.concatenate([np.asarray(part) for part in parts])
@@ -139,5 +141,5 @@ def _unflatten(model: Model, theta: jax.Array) -> PyTree:
 
 
 @partial(jax.jit, static_argnums=0)
-def _log_psi(model: Model, theta: jax.Array, rest: PyTree, x: jax.Array) -> jax.Array:
-    return devices.replicate(model(model.unflatten(theta), rest, devices.split(x)))
+def _log_psi(model: Model, parameters: PyTree, rest: PyTree, x: jax.Array) -> jax.Array:
+    return devices.replicate(model(parameters, rest, devices.split(x)))
