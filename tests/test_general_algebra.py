@@ -15,7 +15,8 @@ from netket_irl.steps.general.jacobian import (
 from netket_irl.steps.general.metric import Eigenbasis, LeastSquares
 from netket_irl.steps.general.network import Network
 from netket_irl.steps.general.thinning import thin
-from netket_irl.steps.sampled.batch import measure
+from netket_irl.steps.sampled.batch import Batch, measure
+from netket_irl.steps.sampled.step import _fitted_noise
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -91,7 +92,8 @@ def test_thinning_keeps_heavy_rows_and_weighted_means():
     assert new @ picked == pytest.approx(weights @ np.arange(2000), abs=10)
 
 
-def test_summing_the_core_leaves_the_energy_unbiased_and_less_noisy():
+def test_summing_the_core_leaves_the_energy_unbiased_and_less_noisy(monkeypatch):
+    monkeypatch.setattr("netket_irl.steps.sampled.batch.MIN_ROWS", 160)
     hamiltonian = ising(8)
     sampler = nk.sampler.ExactSampler(hamiltonian.hilbert)
     state = nk.vqs.MCState(sampler, Layer("real", 4), n_samples=128, seed=0)
@@ -101,10 +103,31 @@ def test_summing_the_core_leaves_the_energy_unbiased_and_less_noisy():
         state.reset()
         batch = measure(hamiltonian, state, network, core)
         core = batch.core
-        assert len(batch.rows.weights) <= 128
+        assert len(batch.rows.weights) <= 160
         plain.append(batch.stats.mean)
         summed.append(batch.energy)
     error = np.std(summed) / len(summed) ** 0.5
     exact = psi @ hamiltonian.to_sparse() @ psi
     assert np.mean(summed) == pytest.approx(exact, abs=3 * error)
     assert np.std(summed) < 0.8 * np.std(plain)
+
+
+@pytest.mark.parametrize("n_rows", [8, 100, 512])
+def test_fitted_noise_is_the_share_of_the_rows_that_the_parameters_span(n_rows):
+    state = nk.vqs.FullSumState(nk.hilbert.Spin(0.5, 9), Layer("real", 4), seed=0)
+    network, random = Network(state), np.random.default_rng(0)
+    x = random.permutation(np.asarray(state.hilbert.all_states()))[:n_rows]
+    weights = np.full(n_rows, 1 / n_rows)
+    rows = Rows(x, weights, network.log_psi(network.theta, x), 512)
+    jacobian = StoredJacobian(network, rows, "real")
+    fit = LeastSquares(jacobian, len(network.theta))
+    fit.set_shift(1e-12)
+
+    def noise(is_summed):
+        local, flags = random.normal(size=n_rows), np.full(n_rows, is_summed)
+        batch = Batch(None, n_rows, rows, local, None, x[:0], flags)
+        return _fitted_noise(batch, jacobian, fit)
+
+    expected = np.linalg.matrix_rank(jacobian.matrix) / n_rows
+    assert np.mean([noise(False) for _ in range(200)]) == pytest.approx(expected, 0.1)
+    assert noise(True) == 0

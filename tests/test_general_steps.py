@@ -78,6 +78,7 @@ def test_full_sum_step_solves_the_dense_bordered_problem(kind, monkeypatch):
 def test_sampled_step_solves_the_dense_problem_on_its_samples(kind, monkeypatch):
     monkeypatch.setattr(step, "GOOD_MISS", np.inf)
     monkeypatch.setattr(step, "MAX_LENGTH", np.inf)
+    monkeypatch.setattr(step, "_fitted_noise", lambda *_: 0.25)
     state = sampled_state(ISING, Layer(kind))
     sampled = SampledStep(ISING, state, StepOptions(diag_shift=0.5))
     sampled.restore(
@@ -102,7 +103,7 @@ def test_sampled_step_solves_the_dense_problem_on_its_samples(kind, monkeypatch)
         natural @ metric @ natural,
     )
     assert proposal.report.ritz_value == pytest.approx(local.mean().real + value, 1e-4)
-    share = history.History(age=1).relaxation
+    share = history.History(age=1).relaxation(noise=0.25)
     moved = flat(proposal.parameters) - flat(state.parameters)
     np.testing.assert_allclose(moved, share * change * natural, atol=1e-4)
 

@@ -18,6 +18,9 @@ from netket_irl.steps.general.thinning import thin
 MIN_CORE_SHARE = 0.125
 # The probe has a quarter as many rows as there are samples, but at least this many.
 MIN_PROBE = 256
+# With fewer samples the core makes up this many rows, which cost next to nothing
+# while their Jacobian has no more than CHEAP_ENTRIES.
+MIN_ROWS, CHEAP_ENTRIES = 256, 2**22
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Batch:
 
     Attributes:
         stats: The energy as NetKet estimates it from these samples.
+        n_samples: How many samples there were.
         rows: The weighted configurations.
         local: Their local energies; 0 where the weight is 0.
         probe: The rows on which trial parameters are judged.
@@ -49,6 +53,7 @@ class Batch:
     """
 
     stats: nk.stats.Stats
+    n_samples: int
     rows: Rows
     local: np.ndarray
     probe: Probe
@@ -73,7 +78,7 @@ class Batch:
     @property
     def error(self) -> float:
         """The standard error of `energy`, taking no credit for the core."""
-        independent = (self.variance / self.rows.capacity) ** 0.5
+        independent = (self.variance / self.n_samples) ** 0.5
         return float(np.fmax(independent, float(self.stats.error_of_mean)))
 
 
@@ -95,6 +100,7 @@ def measure(
     weights = np.full(size, 1 / size)
     return Batch(
         nk.stats.statistics(local.reshape(samples.shape[:-1])),
+        size,
         Rows(configurations, weights, log_psi, size),
         double(local),
         Probe(np.arange(size), weights, evaluate),
@@ -108,7 +114,8 @@ def _measure_discrete(
 ) -> Batch:
     flat = samples.reshape(-1, samples.shape[-1])
     size = len(flat)
-    configurations, row_of_sample, in_core = _choose_rows(flat, core)
+    capacity = max(size, min(MIN_ROWS, CHEAP_ENTRIES // len(network.theta)))
+    configurations, row_of_sample, in_core = _choose_rows(flat, core, capacity)
     links = Connections.of(hamiltonian, configurations)
     everywhere = network.log_psi(network.theta, links.configurations)
     log_psi, local = everywhere[links.own], links.local_energies(everywhere)
@@ -134,18 +141,19 @@ def _measure_discrete(
 
     return Batch(
         nk.stats.statistics(by_chain),
-        Rows(configurations, weights, log_psi, size),
+        size,
+        Rows(configurations, weights, log_psi, capacity),
         np.where(weights == 0, 0, local),
         Probe(picked, probe_weights, evaluate),
-        links.configurations[_largest(everywhere.real, size)],
+        links.configurations[_largest(everywhere.real, capacity)],
         in_core,
     )
 
 
 def _choose_rows(
-    samples: np.ndarray, core: np.ndarray
+    samples: np.ndarray, core: np.ndarray, capacity: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct samples, and as much of `core` as their repeats leave room for.
+    """The distinct samples, and as much of `core` as fits into `capacity` rows.
 
     The core was chosen before these samples were drawn, so the share of them that
     falls into it is a fair estimate of its weight.
@@ -157,7 +165,7 @@ def _choose_rows(
     pool, place = distinct(np.concatenate([samples, core]))
     of_sample, of_core = place[: len(samples)], place[len(samples) :]
     counts = np.bincount(of_sample, minlength=len(pool))
-    room = len(samples) - np.count_nonzero(counts)
+    room = capacity - np.count_nonzero(counts)
     of_core = of_core[np.cumsum(counts[of_core] == 0) <= room]
     in_core = np.zeros(len(pool), bool)
     in_core[of_core] = counts[of_core].sum() >= MIN_CORE_SHARE * len(samples)

@@ -6,11 +6,10 @@ import numpy as np
 
 from netket_irl.steps.base import Memory
 
-# The share of the linear method's step that is taken at first. A whole step would
-# fit all of the samples' noise.
-RELAXATION = 0.45
-# The noisy steps after which that share has halved.
-PATIENCE = 60.0
+# The linear method's step is divided by 1 + NOISE_WEIGHT * noise + age / PATIENCE,
+# since a whole step would fit all of the samples' noise.
+NOISE_WEIGHT = 1.5
+PATIENCE = 30.0
 MOMENTUM = 0.95
 # Fresh samples contradict a step if the energy rose by this many standard errors.
 CONTRADICTION = 4.0
@@ -67,10 +66,9 @@ class History:
         values: dict = {k: a if a.ndim else float(a) for k, a in arrays.items()}
         return cls(**values)
 
-    @property
-    def relaxation(self) -> float:
-        """The share of the linear method's step to take now."""
-        return RELAXATION / (1 + self.age / PATIENCE) / self.caution
+    def relaxation(self, noise: float) -> float:
+        """The share of the step to take, if the fit takes in `noise` of the noise."""
+        return 1 / (1 + NOISE_WEIGHT * noise + self.age / PATIENCE) / self.caution
 
     @property
     def momentum(self) -> float:

@@ -11,10 +11,10 @@ from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.lanczos import LanczosResult
 from netket_irl.steps.base import Memory, Proposal, Step, StepOptions, StepReport
 from netket_irl.steps.full_sum import FIRST_SHIFT, FullSumStep
+from netket_irl.steps.general.derivatives import Mode
 from netket_irl.steps.general.hermiticity import count_states, require_hermitian
 from netket_irl.steps.general.jacobian import (
     Jacobian,
-    Mode,
     jacobian_mode,
     make_jacobian,
 )
@@ -187,12 +187,14 @@ class SampledStep(Step):
         if len(history.direction):
             guess = history.momentum * history.direction
         longest = MAX_LENGTH / history.caution
+        fit.set_shift(self._shift(fit.trace))
+        share = history.relaxation(_fitted_noise(batch, jacobian, fit))
         for _ in range(MAX_TRIALS):
             fit.set_shift(self._shift(fit.trace))
             # The samples correct the last direction, and the shift holds them to it.
             direction = guess + fit(residual - jacobian.apply(guess))
             move, miss = self._advance(
-                network, batch, jacobian, fit, direction, longest
+                network, batch, jacobian, fit, direction, share, longest
             )
             if move.gain < 0:
                 history.direction = direction
@@ -218,6 +220,7 @@ class SampledStep(Step):
         jacobian: Jacobian,
         fit: LeastSquares,
         direction: np.ndarray,
+        share: float,
         longest: float,
     ) -> tuple[_Move, float]:
         """The linear method along one direction, and how far the network missed it."""
@@ -235,7 +238,7 @@ class SampledStep(Step):
         own, along = solution.vectors[0]
         # The second entry underflows next to an eigenstate; the ratio does not.
         whole = max(abs(along / own), slope / (curvature + slope))
-        length = min(history.relaxation * whole, longest)
+        length = min(share * whole, longest)
 
         trials = landings(
             network, batch.rows, -length * direction, -length * tangent, fit
@@ -250,6 +253,16 @@ class SampledStep(Step):
         damping = max(slope / length - slope * length - curvature, 0.0)
         move = _Move(landing.theta, gain, gain_error, length, damping, solution)
         return move, landing.miss
+
+
+def _fitted_noise(batch: Batch, jacobian: Jacobian, fit: LeastSquares) -> float:
+    """The share of the variance that the fit explains by chance, from 0 to 1.
+
+    Random signs destroy the signal in the residuals and keep their noise.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(batch.local))
+    scrambled = signs * ~batch.is_summed * np.sqrt(batch.rows.weights) * batch.residuals
+    return float(np.linalg.norm(jacobian.apply(fit(scrambled))) ** 2 / batch.variance)
 
 
 def _curvature(network: Network, batch: Batch, direction: np.ndarray) -> float:
@@ -291,7 +304,7 @@ def _gain(batch: Batch, theta: np.ndarray, log_psi: np.ndarray) -> tuple[float, 
     second *= norm / (probe.weights @ abs(change[picked]) ** 2)
 
     gain = weights @ first + probe.weights @ second
-    variance = _variance(first, weights) / batch.rows.capacity
+    variance = _variance(first, weights) / batch.n_samples
     variance += _variance(second, probe.weights) / len(picked)
     return float(gain / (1 + norm)), float(variance**0.5 / (1 + norm))
 
