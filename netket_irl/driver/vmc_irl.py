@@ -275,7 +275,7 @@ class VMC_IRL(private.VMCHooks):
     def _step_log(self) -> dict[str, Any]:
         if self._proposal is None:
             return {}
-        report = asdict(self._proposal.report)
+        report = dict(vars(self._proposal.report))
         report.update(report.pop("details"), method=METHODS.index(self.method))
         # The first value fixes the type of a log column, so none may be 0 for 0.0.
         whole = ("method", "tangent", "set_size", "accepted", "converged")

@@ -18,6 +18,8 @@ CHORD_STEPS = 4
 FIRST_DAMPING = 0.3
 # A warm start whose mean squared sine is below this needs no shaping.
 CLOSE = 1e-4
+# A linear fit that needs larger weights is left to the hidden layer to mend.
+MAX_LINEAR_CHANGE = 10.0
 
 
 class Effort(NamedTuple):
@@ -98,10 +100,14 @@ class BlockFit:
         self, block: Block, effort: Effort, damping: float = FIRST_DAMPING
     ) -> Fitted:
         """Shape and refine the block. The result is never worse than the start."""
-        outputs = block.forward(self._inputs)[0]
+        outputs, activations = block.forward(self._inputs)
         best = Fitted(block, self._loss(outputs), damping)
         if best.loss <= self._tolerance:
             return best
+        if linear := self._solve_last_layer(block, outputs, activations):
+            loss = self._loss(linear.forward(self._inputs)[0])
+            if loss <= self._tolerance:
+                return Fitted(linear, loss, damping)
         relative = np.sqrt(self._stakes / self.cap)
         even = np.minimum(relative, 1)
         is_close = self.interpolates and (self._sines(outputs) ** 2).mean() < CLOSE
@@ -136,6 +142,23 @@ class BlockFit:
             return float(self._stakes.sum())
         return float(self._stakes @ (self._sines(outputs) ** 2).sum(axis=1))
 
+    def _nearest_targets(self, outputs: np.ndarray) -> np.ndarray:
+        facing = np.einsum("nc,nc->n", outputs, self._directions)[:, None]
+        return np.copysign(1, facing) * self._directions
+
+    def _solve_last_layer(
+        self, block: Block, outputs: np.ndarray, activations: np.ndarray
+    ) -> Block | None:
+        """With no more prefixes than hidden units, the fit is a linear problem."""
+        if len(outputs) > activations.shape[1]:
+            return None
+        features = np.hstack([activations, np.ones((len(outputs), 1))])
+        residuals = (self._nearest_targets(outputs) - outputs) * self._allowed
+        change = np.linalg.lstsq(features, residuals)[0]
+        if not np.abs(change).max() <= MAX_LINEAR_CHANGE:
+            return None
+        return block._replace(output=block.output + change)
+
     def _shape(
         self, block: Block, weights: np.ndarray, effort: Effort
     ) -> tuple[Block, float]:
@@ -147,8 +170,7 @@ class BlockFit:
 
         def evaluate(trial: Block) -> _Point:
             outputs, activations = trial.forward(self._inputs)
-            facing = np.einsum("nc,nc->n", outputs, self._directions)[:, None]
-            wanted = np.copysign(1, facing) * self._directions
+            wanted = self._nearest_targets(outputs)
             residuals = np.einsum("nrc,nc->nr", functions, wanted - outputs)
             cost = float(np.vdot(residuals, residuals))
             return _Point(trial, outputs, activations, residuals, cost)

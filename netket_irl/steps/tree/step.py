@@ -153,7 +153,7 @@ class TreeStep(Step):
             {
                 "before": [before.energy.value, before.energy.error, before.variance],
                 "parameters": network.to_parameters(),
-                "report": asdict(report),
+                "report": vars(report),
                 "memory": self.memory() if jax.process_count() > 1 else None,
             }
         )
