@@ -23,7 +23,7 @@ import netket_irl as irl
 STOCK_STEPS = 300
 LONG_RUN = 500
 # Learning rate, diagonal shift and momentum.
-GRID = ((0.02, 1e-4, None), (0.01, 1e-4, 0.8), (0.025, 1e-3, 0.9))
+GRID = ((0.02, 1e-4, None), (0.01, 1e-4, 0.8), (0.025, 1e-3, 0.9), (0.02, 1e-2, 0.8))
 # Equal wall time is that of the stock run, but at most this.
 MAX_SECONDS = 10.0
 # The first steps compile. They are timed apart, by `cold_start`.
@@ -58,6 +58,11 @@ def trace(problem, driver, n_steps, is_judged, seconds=np.inf):
         if last - step < 5 or is_judged(step, elapsed)
     }
     return {"seconds": elapsed[: last + 1].tolist(), "errors": errors, "undone": undone}
+
+
+def ends_within(seconds, step, elapsed):
+    """Whether `step` is one of the last five that fit into the time."""
+    return 0 < np.searchsorted(elapsed, seconds, "right") - step <= 5
 
 
 def irl_driver(problem, state):
@@ -95,7 +100,7 @@ def benchmark(folder, name, seeds, parts):
 
     def stock(seed):
         driver = problem.stock_driver(problem.state(seed))
-        return trace(problem, driver, STOCK_STEPS, lambda *_: False)
+        return trace(problem, driver, STOCK_STEPS, partial(ends_within, MAX_SECONDS))
 
     def grid(seed, setting, seconds):
         driver = grid_driver(problem, problem.state(seed), *setting)
@@ -105,8 +110,7 @@ def benchmark(folder, name, seeds, parts):
         def is_judged(step, elapsed):
             if step % 20 == 0 or n_samples != problem.n_samples:
                 return step % 20 == 0
-            to_go = np.searchsorted(elapsed, seconds, "right") - step
-            return step <= 60 or step % 5 == 0 or 0 < to_go <= 5
+            return step <= 60 or step % 5 == 0 or ends_within(seconds, step, elapsed)
 
         driver = irl_driver(problem, problem.state(seed, n_samples))
         return trace(problem, driver, LONG_RUN, is_judged)
