@@ -68,11 +68,11 @@ def against_stock(folder, name):
 def against_grid(folder, name):
     ours, stock = load(folder, name, f"irl{NAMES[name]}"), load(folder, name, "stock")
     budgets = {seed: min(run.seconds[-1], 10.0) for seed, run in stock.items()}
-    mine = np.median([run.error(budgets[seed]) for seed, run in ours.items()])
-    grid = [
-        np.median([run.error() for run in load(folder, name, f"grid{i}").values()])
-        for i in range(3)
-    ]
+    peers = [stock, *(load(folder, name, f"grid{i}") for i in range(4))]
+    *grid, mine = (
+        np.median([run.error(budgets[seed]) for seed, run in runs.items()])
+        for runs in (*peers, ours)
+    )
     return (
         f"{np.median(list(budgets.values())):.0f}",
         *(f"{error:.1e}" for error in (*grid, mine)),
@@ -96,7 +96,7 @@ def stability(folder, name):
 
 TABLES = {
     against_stock: "SR error | SR seconds | steps | time ratio | met | cold start, s",
-    against_grid: "seconds | A | B | C | VMC_IRL | no worse",
+    against_grid: "seconds | stock | A | B | C | D | VMC_IRL | no worse",
     stability: " | ".join(
         f"{count}: runs | final | worst | undone" for count in ("256", "1,024")
     ),
