@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import netket as nk
 import numpy as np
 import optax
@@ -15,7 +17,9 @@ from netket_irl.fock import determinants, kernels, selection
 
 RATES = {"Adam": (0.03, 0.01, 0.003), "SR": (0.3, 0.1, 0.03)}
 # Up to this many determinants the baselines get exact sums, free of noise.
-SUMMED = {"Adam": 4000, "SR": 500}
+# That is also faster than sampling, where each sample has hundreds of neighbours.
+SUMMED = 50_000
+SHORT_CG = partial(jax.scipy.sparse.linalg.cg, maxiter=30)
 N_SAMPLES = 64
 
 
@@ -63,7 +67,7 @@ def make_driver(
     method: str, molecule: irl.Molecule, model: Any, rate: float, seed: int
 ) -> Any:
     hamiltonian, hilbert = LeanHamiltonian(molecule), molecule.hilbert
-    is_summed = hilbert.n_states <= SUMMED[method]
+    is_summed = hilbert.n_states <= SUMMED
     state = new_state(model, seed, N_SAMPLES)
     if is_summed:
         state = nk.vqs.FullSumState(hilbert, model, variables=state.variables)
@@ -71,7 +75,12 @@ def make_driver(
         return nk.driver.VMC(hamiltonian, optax.adam(rate), variational_state=state)
     if is_summed:
         # VMC_SR would divide by the amplitudes that symmetry makes zero.
-        solver = nk.optimizer.SR(qgt=nk.optimizer.qgt.QGTOnTheFly(), diag_shift=1e-3)
+        solver = nk.optimizer.SR(
+            qgt=nk.optimizer.qgt.QGTOnTheFly(),
+            solver=SHORT_CG,
+            solver_restart=True,
+            diag_shift=1e-3,
+        )
         return nk.driver.VMC(
             hamiltonian, optax.sgd(rate), variational_state=state, preconditioner=solver
         )

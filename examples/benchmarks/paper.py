@@ -34,11 +34,11 @@ def nitrogen(cache: Cache, bonds: list[float], folder: Path) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a minute's worth of each")
-    parser.add_argument("--cap", type=float, help="seconds for a baseline (default 5)")
+    parser.add_argument("--cap", type=float, help="seconds for a baseline (default 30)")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     arguments = parser.parse_args()
     quick, folder = arguments.quick, arguments.out
-    cap = arguments.cap or (0.2 if quick else 5)
+    cap = arguments.cap or (0.2 if quick else 30)
     cache = Cache(folder, "paper-quick" if quick else "paper")
     bonds = [1.1] if quick else np.linspace(0.75, 3, 16).round(2).tolist()
     adam_steps, sizes = (30, ()) if quick else (10_000, (200, 1000))

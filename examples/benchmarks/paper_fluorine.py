@@ -1,6 +1,7 @@
 """The paper's F2 study: convergence, the landscape, model size and the speed-up."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -35,7 +36,9 @@ def build(molecule: irl.Molecule, model: Any, method: str, rate: float = 0) -> A
     )
 
 
-def follow(driver: Any, judge: PySCFJudge, marks: np.ndarray) -> dict[str, Any]:
+def follow(
+    driver: Any, judge: PySCFJudge, marks: np.ndarray, pause: Callable = lambda: None
+) -> dict[str, Any]:
     """The error and parameters after each of the step counts `marks`."""
     errors, points, seconds = [], [], []
     for count in np.diff(marks, prepend=0):
@@ -44,6 +47,7 @@ def follow(driver: Any, judge: PySCFJudge, marks: np.ndarray) -> dict[str, Any]:
         points.append(np.asarray(ravel_pytree(driver.state.parameters)[0]))
         seconds.append(time.perf_counter() - start)
         errors.append(max(judge.error(driver.state, REFERENCE["F2"]["fci"]), FLOOR))
+        pause()
     return {
         "steps": marks.tolist(),
         "errors": errors,
@@ -68,21 +72,21 @@ def study(size: int, adam_steps: int, in_full: bool) -> dict[str, Any]:
         for rate in RATES["Adam"] + (0.001,)
     }
     rate = min(trials, key=lambda x: trials[x]["errors"][-1])
-    runs["Adam"] = follow(build(molecule, model, "Adam", rate), judge, marks)
+    warm = []
+
+    def time_ours() -> None:
+        run = follow(build(molecule, model, "IRL"), judge, np.array([5]))
+        warm.append(run["seconds"][0])
+
+    # Timed in Adam's pauses, so that both see the same load on the machine.
+    runs["Adam"] = follow(build(molecule, model, "Adam", rate), judge, marks, time_ours)
     found = {"n_parameters": len(runs["IRL"]["points"][0]), "rate": rate, "runs": runs}
     if in_full:
-        warm = [
-            follow(build(molecule, model, "IRL"), judge, np.array([5]))
-            for _ in range(9)
-        ]
         # The first run of each kind in this process compiles; the later ones do not.
         compiling = trials[RATES["Adam"][0]]["seconds"][0]
         adam = sum(runs["Adam"]["seconds"][3:])
         found["times"] = {
-            "warm": [
-                adam,
-                median(x["seconds"][0] for x in warm),
-            ],
+            "warm": [adam, median(warm[-9:])],
             "cold": [compiling + adam, sum(runs["IRL"]["seconds"])],
         }
         found["landscape"] = landscape(molecule, model, runs)
