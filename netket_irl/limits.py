@@ -20,6 +20,15 @@ def require_orbitals(n_orbitals: int) -> None:
         )
 
 
+def require_file_orbitals(n_orbitals: int) -> None:
+    """Refuse more orbitals than a file of integrals may hold."""
+    if n_orbitals > MAX_FILE_ORBITALS:
+        raise TooLargeError(
+            f"The limit is {MAX_FILE_ORBITALS} spatial orbitals of integrals, "
+            f"but there are {n_orbitals}. Write only those of an active space."
+        )
+
+
 def require_memory(n_bytes: float, purpose: str, remedy: str) -> None:
     """Refuse an allocation that the machine cannot hold."""
     free = psutil.virtual_memory().available

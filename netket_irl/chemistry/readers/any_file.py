@@ -9,11 +9,10 @@ from netket_irl.chemistry.readers.openfermion_data import parse_hdf5
 from netket_irl.chemistry.readers.xyz import parse_xyz
 from netket_irl.chemistry.records import Geometry, IntegralRecord
 from netket_irl.errors import InputError
+from netket_irl.files import PathLike
 
 
-def read_file(
-    path: files.FilePath, *, frame: int | None = None
-) -> Geometry | IntegralRecord:
+def read_file(path: PathLike, *, frame: int | None = None) -> Geometry | IntegralRecord:
     """Read an XYZ, FCIDUMP or OpenFermion HDF5 file, whatever its name.
 
     Args:

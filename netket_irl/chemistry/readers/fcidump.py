@@ -10,7 +10,6 @@ from netket_irl.chemistry.readers.fcidump_header import (
     Header,
     check_start,
     parse_header,
-    require_file_orbitals,
 )
 from netket_irl.chemistry.readers.fcidump_rows import Rows, parse_rows
 from netket_irl.chemistry.readers.tensors import (
@@ -25,12 +24,13 @@ from netket_irl.chemistry.readers.tensors import (
 )
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.files import PathLike
 
 # aa, bb, ab, alpha h, beta h and the constant each end with a 0 0 0 0 row.
 _N_MOLPRO_BLOCKS = 6
 
 
-def read_fcidump(path: files.FilePath) -> IntegralRecord:
+def read_fcidump(path: PathLike) -> IntegralRecord:
     """Read an FCIDUMP file.
 
     Unrestricted and Lz-adapted files are brought to real, spin-free integrals with
@@ -62,7 +62,7 @@ def parse_fcidump(text: str) -> IntegralRecord:
         if orbsym and len(orbsym) == 2 * len(alpha):
             orbsym = [orbsym[index] for index in alpha]
         n = len(alpha)
-    require_file_orbitals(n)
+    limits.require_file_orbitals(n)
     limits.require_memory(
         8 * n**4 * (6 if blocks else 2), "Reading the integrals", "Use fewer orbitals."
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from netket_irl import limits
 from netket_irl.chemistry.geometry import quoted
-from netket_irl.errors import InputError, TooLargeError, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 
 _MAX_HEADER_CHARACTERS = 2**18
 _START = re.compile(
@@ -66,7 +66,9 @@ def parse_header(text: str) -> Header:
     # With UHF, but not with Molpro's IUHF, NORB may count spin orbitals.
     in_blocks = _is_true(keys, "IUHF")
     in_spin_orbitals = _is_true(keys, "UHF") and not in_blocks
-    require_file_orbitals((n_orbitals + 1) // 2 if in_spin_orbitals else n_orbitals)
+    limits.require_file_orbitals(
+        (n_orbitals + 1) // 2 if in_spin_orbitals else n_orbitals
+    )
     n_electrons = _integer(keys, "NELEC")
     if n_electrons is not None and n_electrons < 0:
         raise InputError(
@@ -84,15 +86,6 @@ def parse_header(text: str) -> Header:
         general=_is_true(keys, "IGENERAL"),
         end=end,
     )
-
-
-def require_file_orbitals(n_orbitals: int) -> None:
-    """Refuse more orbitals than a file of integrals may hold."""
-    if n_orbitals > limits.MAX_FILE_ORBITALS:
-        raise TooLargeError(
-            f"The limit is {limits.MAX_FILE_ORBITALS} spatial orbitals of integrals, "
-            f"but there are {n_orbitals}. Write only those of an active space."
-        )
 
 
 def _parse_namelist(text: str) -> tuple[dict[str, list[str]], int]:

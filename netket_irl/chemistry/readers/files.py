@@ -11,8 +11,7 @@ from contextlib import contextmanager
 from netket_irl import limits
 from netket_irl.chemistry.geometry import plain_text
 from netket_irl.errors import InputError, IRLError, TooLargeError
-
-FilePath = str | os.PathLike[str]
+from netket_irl.files import PathLike
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # After unpacking. An FCIDUMP of 100 orbitals without symmetry takes 0.6 GB.
@@ -31,7 +30,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 @contextmanager
-def naming(path: FilePath) -> Iterator[None]:
+def naming(path: PathLike) -> Iterator[None]:
     """Put the file's name before the message of any of our errors."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(
@@ -47,7 +46,7 @@ def naming(path: FilePath) -> Iterator[None]:
         raise type(error)(f"{name}: {error}") from None
 
 
-def is_hdf5(path: FilePath) -> bool:
+def is_hdf5(path: PathLike) -> bool:
     """Tell whether this is an HDF5 file, without consuming a pipe."""
     path = os.path.expanduser(path)
     if not os.path.isfile(path):
@@ -60,7 +59,7 @@ def is_hdf5(path: FilePath) -> bool:
 
 
 def read_bytes(
-    path: FilePath, check_start: Callable[[str], None] | None = None
+    path: PathLike, check_start: Callable[[str], None] | None = None
 ) -> bytes:
     """Read a file, unpacking gzip, within the size limit.
 

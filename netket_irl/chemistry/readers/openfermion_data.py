@@ -9,10 +9,10 @@ import numpy as np
 
 from netket_irl import limits
 from netket_irl.chemistry.readers import complex_orbitals, files
-from netket_irl.chemistry.readers.fcidump_header import require_file_orbitals
 from netket_irl.chemistry.readers.tensors import MIN_TOLERANCE, largest_difference
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.errors import InputError, IRLError, UnsupportedError
+from netket_irl.files import PathLike
 
 _RANKS = {
     "one_body_integrals": 2,
@@ -53,7 +53,7 @@ def read_openfermion(source: Any) -> IntegralRecord:
     )
 
 
-def parse_hdf5(source: files.FilePath | io.BytesIO) -> IntegralRecord:
+def parse_hdf5(source: PathLike | io.BytesIO) -> IntegralRecord:
     """Read a saved ``MolecularData``, checking shapes before any array is loaded."""
     import h5py
 
@@ -89,7 +89,7 @@ def parse_hdf5(source: files.FilePath | io.BytesIO) -> IntegralRecord:
     return _from_fields(fields)
 
 
-def _read_path(path: files.FilePath) -> IntegralRecord:
+def _read_path(path: PathLike) -> IntegralRecord:
     # MolecularData.filename lacks the ending.
     with_ending = os.fsdecode(path) + ".hdf5"
     if not files.is_hdf5(path) and os.path.isfile(os.path.expanduser(with_ending)):
@@ -113,7 +113,7 @@ def _require_shapes(arrays: dict[str, Any]) -> None:
                 "example with openfermionpyscf.run_pyscf(molecule)."
             )
     n = max(arrays["one_body_integrals"].shape or (1,))
-    require_file_orbitals(n)
+    limits.require_file_orbitals(n)
     for name, array in arrays.items():
         expected = (max(n, 1),) * _RANKS[name]
         if array.shape != expected or array.dtype.kind not in "iufc":
@@ -154,7 +154,7 @@ def _from_operator(operator: Any) -> IntegralRecord:
             f"The operator has {n_modes} modes, but each orbital needs two. Give an "
             "operator with alpha on the even modes and beta on the odd."
         )
-    require_file_orbitals(n_modes // 2)
+    limits.require_file_orbitals(n_modes // 2)
     one_body = _real(operator.one_body_tensor, "one_body_tensor")
     tensor = np.asarray(operator.two_body_tensor)
     if one_body.shape != (n_modes,) * 2 or tensor.shape != (n_modes,) * 4:

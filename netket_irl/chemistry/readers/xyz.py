@@ -16,12 +16,15 @@ from netket_irl.chemistry.readers import files, xyz_comment
 from netket_irl.chemistry.readers.fcidump_header import has_header
 from netket_irl.chemistry.records import Atom, Geometry
 from netket_irl.errors import InputError, IRLWarning, TooLargeError, UnsupportedError
+from netket_irl.files import PathLike
 
 MAX_ATOMS = 100_000
 
 _COUNT = re.compile(r"""[\s"']*\+?([0-9]+)(?:\.0*)?[\s"',;]*(?:[#!].*|\s[A-Za-z].*)?""")
 _CELL_VECTOR = re.compile(r"\s*(?:vec[123]|tv)\b", re.IGNORECASE)
 _NO_FIELDS = re.compile(r"""[\s,;"']*(?:[#!].*)?""")
+
+_EMPTY_CELL = re.compile(r"[^,;\t]+(?:[,;\t][^,;\t]+){0,2}([,;\t]) *\1")
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class _Frame:
     rows: list[int]
 
 
-def read_xyz(path: files.FilePath, *, frame: int | None = None) -> Geometry:
+def read_xyz(path: PathLike, *, frame: int | None = None) -> Geometry:
     """Read one molecule from an XYZ file.
 
     Args:
@@ -164,6 +167,7 @@ def _read_frame(lines: list[str], frame: _Frame) -> Geometry:
         raise TooLargeError(f"{promise}, but the limit is {MAX_ATOMS}. Use fewer.")
     columns = xyz_comment.atom_columns(keys, place)
 
+    _refuse_empty_cells(lines, frame.rows[: frame.count])
     atoms: list[Atom] = []
     for row in frame.rows[: frame.count]:
         if _COUNT.fullmatch(lines[row]) and len(split_fields(lines[row])) == 1:
@@ -181,6 +185,18 @@ def _read_frame(lines: list[str], frame: _Frame) -> Geometry:
                 "Correct the count."
             )
     return xyz_comment.describe(tuple(atoms), comment, keys, place)
+
+
+def _refuse_empty_cells(lines: list[str], rows: list[int]) -> None:
+    """In a row shorter than all others, an extra column would pass for a position."""
+    lengths = [len(split_fields(lines[row])) for row in rows]
+    if len(rows) > 1 and lengths.count(min(lengths)) == 1:
+        row = rows[lengths.index(min(lengths))]
+        if _EMPTY_CELL.match(lines[row]):
+            raise InputError(
+                f"In line {row + 1}, {quoted(lines[row])} has an empty cell where a "
+                "coordinate belongs. Fill it in."
+            )
 
 
 def _read_atom(line: str, columns: list[int], place: str) -> Atom:
