@@ -32,7 +32,7 @@ def test_it_takes_the_steps_of_the_driver(kind, options):
     preconditioner = irl.optimizer.IRL(ISING, **options)
     run_stock(stock, preconditioner, 4)
     np.testing.assert_allclose(flat(stock.parameters), flat(ours.parameters), atol=1e-7)
-    assert preconditioner.report.energy == pytest.approx(driver.report["energy"])
+    assert preconditioner.report == pytest.approx(driver.report, rel=1e-5, abs=1e-8)
     assert exact_energy(ISING, stock) < start - 0.1
 
 

@@ -171,7 +171,10 @@ def test_a_general_operator_may_break_the_models_symmetry():
 def test_complex_and_non_hermitian_operators_are_not_for_the_tree():
     hilbert = Fermions(3, n_fermions=1)
     state = nk.vqs.FullSumState(hilbert, FermionicARNN(hilbert), seed=0)
-    for weights, words in (([1j, -1j], "real Hamiltonian"), ([1, 2], "not Hermitian")):
+    for weights, words in (
+        ([1j, -1j], "real Hamiltonian"),
+        ([1, 2], "Hermitian operator"),
+    ):
         operator = nk.operator.FermionOperator2nd(hilbert, ["0^ 1", "1^ 0"], weights)
         with pytest.raises(UnsupportedError, match=words):
             irl.driver.VMC_IRL(operator, variational_state=state, method="tree")

@@ -4,7 +4,6 @@ import numpy as np
 
 from netket_irl.chemistry.system import System
 from netket_irl.fock.eigenstates import SparseState
-from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 
@@ -21,8 +20,7 @@ def irrep_of(system: System, state: SparseState) -> int:
 
 def spin_squared(sector: Sector, state: SparseState) -> float:
     """``<S^2>`` of a vector on a set."""
-    operator = Integrals.spin_squared(sector.n_orbitals, sum(sector.n_particles))
-    matrix = SetMatrix.from_integrals(operator, sector, state.keys)
+    matrix = SetMatrix.spin_squared(sector, state.keys)
     return matrix.offset + matrix.quotient(state.vector)
 
 

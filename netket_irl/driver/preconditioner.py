@@ -2,20 +2,19 @@
 
 from typing import Any
 
-import jax
 import netket as nk
 
 from netket_irl.errors import InputError
 from netket_irl.steps.base import (
+    METHODS,
     Eigensolver,
     Equations,
     PyTree,
     Step,
     StepOptions,
-    StepReport,
     require_choice,
 )
-from netket_irl.steps.choice import METHODS, make_step
+from netket_irl.steps.choice import collecting_if_needed, make_step
 
 
 class IRL:
@@ -33,7 +32,7 @@ class IRL:
         equations: As for ``VMC_IRL``.
 
     Attributes:
-        report: What the last step found; ``None`` before the first.
+        report: What ``VMC_IRL`` would log of the last step; empty before the first.
 
     Example:
         >>> import netket as nk, netket_irl as irl
@@ -45,7 +44,7 @@ class IRL:
         ...     ising, sgd, variational_state=state, preconditioner=step
         ... )
         >>> _ = driver.run(30, show_progress=False)
-        >>> round(step.report.energy, 3)
+        >>> round(step.report["energy"], 3)
         -5.226
     """
 
@@ -59,12 +58,12 @@ class IRL:
         equations: Equations = "bordered",
     ) -> None:
         require_choice("method", method, ("auto", *METHODS))
-        self._hamiltonian = hamiltonian.collect()
+        self._hamiltonian = hamiltonian
         self._method = method
         self._options = StepOptions(diag_shift, eigensolver, equations)
         self._step: Step | None = None
         self._state: nk.vqs.VariationalState | None = None
-        self.report: StepReport | None = None
+        self.report: dict[str, float] = {}
 
     def __call__(
         self, state: nk.vqs.VariationalState, gradient: PyTree, step: Any = None
@@ -76,13 +75,14 @@ class IRL:
                     f"The state's space must be the Hamiltonian's, "
                     f"{self._hamiltonian.hilbert}, but is {state.hilbert}."
                 )
+            operator = collecting_if_needed(self._hamiltonian, state, self._method)
             self._step = make_step(
-                self._hamiltonian, state, self._method, self._options
+                operator.collect(), state, self._method, self._options
             )
             self._state = state
         proposal = self._step.propose(state)
-        self.report = proposal.report
-        return jax.tree.map(lambda a, b: a - b, state.parameters, proposal.parameters)
+        self.report = proposal.log(self._step.name)
+        return proposal.update(state.parameters)
 
     def __repr__(self) -> str:
         return f"IRL(method={self._method!r}, {self._options})"

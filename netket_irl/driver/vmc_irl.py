@@ -2,25 +2,22 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
-from types import SimpleNamespace
 from typing import Any
 
-import jax
 import netket as nk
 import numpy as np
 import optax
 from flax import serialization
 from netket.utils import struct, timing
-from tqdm.auto import tqdm
 
 from netket_irl import _netket_private as private
-from netket_irl.distributed import is_first_process
 from netket_irl.driver import checkpoint as checkpoints
 from netket_irl.driver.interruption import Guard, KeepWork
 from netket_irl.driver.log import SafeJsonLog
+from netket_irl.driver.progress import phases_shown
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
 from netket_irl.files import PathLike, require_writable
 from netket_irl.steps.base import (
@@ -31,8 +28,7 @@ from netket_irl.steps.base import (
     Step,
     StepOptions,
 )
-from netket_irl.steps.choice import METHODS, make_step, require_pure_state
-from netket_irl.steps.tree.step import TreeStep
+from netket_irl.steps.choice import collecting_if_needed, make_step, require_pure_state
 
 
 class VMC_IRL(private.VMCHooks):
@@ -100,7 +96,7 @@ class VMC_IRL(private.VMCHooks):
                     "ignore", nk.errors.InsufficientSamplesForSRWarning
                 )
             super().__init__(
-                _for_netket(hamiltonian, variational_state, method),
+                collecting_if_needed(hamiltonian, variational_state, method),
                 optimizer if warmup_steps else optax.identity(),
                 variational_state=variational_state,
                 preconditioner=preconditioner,
@@ -258,8 +254,7 @@ class VMC_IRL(private.VMCHooks):
             self._proposal = None
             return super().compute_loss_and_update()
         self._proposal = self._step.propose(self.state)
-        update = _subtract(self.state.parameters, self._proposal.parameters)
-        return self._proposal.energy, update
+        return self._proposal.energy, self._proposal.update(self.state.parameters)
 
     def update_parameters(self, dp: PyTree) -> None:
         """Store the step whole. Only a warm-up step goes through the optimizer."""
@@ -268,66 +263,18 @@ class VMC_IRL(private.VMCHooks):
         else:
             # Not `parameters - dp`: its rounding would change the reported energy.
             self.state.parameters = self._proposal.parameters
-            self._report = self._step_log()["IRL"]
+            self._report = self._proposal.log(self.method)
         # NetKet counts the step only after the callbacks, which may save it.
         self._steps_stored = self.step_count + 1
 
     def _step_log(self) -> dict[str, Any]:
-        if self._proposal is None:
-            return {}
-        report = dict(vars(self._proposal.report))
-        report.update(report.pop("details"), method=METHODS.index(self.method))
-        # The first value fixes the type of a log column, so none may be 0 for 0.0.
-        whole = ("method", "tangent", "set_size", "accepted", "converged")
-        return {
-            "IRL": {
-                key: int(value)
-                if key in whole or key.startswith("n_")
-                else float(value)
-                for key, value in report.items()
-            }
-        }
+        return {"IRL": self._proposal.log(self.method)} if self._proposal else {}
 
     def __repr__(self) -> str:
         return (
             f"VMC_IRL(\n  method = {self.method},\n  step_count = {self.step_count},"
             f"\n  state = {self.state})"
         )
-
-
-@contextmanager
-def phases_shown(step: Step, is_wanted: bool) -> Iterator[None]:
-    """A line under the progress bar that says what a long tree step is doing."""
-    if not (is_wanted and isinstance(step, TreeStep) and is_first_process()):
-        yield
-        return
-    layout = "  {desc} [{elapsed}]"
-    with tqdm(bar_format=layout, delay=2, leave=False, position=1, miniters=0) as line:
-
-        def show(words: str) -> None:
-            line.set_description_str(words, refresh=False)
-            line.update()
-
-        previous, step.report_progress = step.report_progress, show
-        try:
-            yield
-        finally:
-            step.report_progress = previous
-
-
-@jax.jit
-def _subtract(old: PyTree, new: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a - b, old, new)
-
-
-def _for_netket(hamiltonian: Any, state: Any, method: str) -> Any:
-    """Spares the tree step NetKet's slow repacking of a fermion operator."""
-    is_tree = (
-        method in ("auto", "tree") and getattr(state.model, "head", "") == "signed"
-    )
-    if is_tree and isinstance(hamiltonian, nk.operator.FermionOperator2nd):
-        return SimpleNamespace(hilbert=hamiltonian.hilbert, collect=lambda: hamiltonian)
-    return hamiltonian
 
 
 def _check_warmup(warmup_steps: int, optimizer: Any, preconditioner: Any) -> None:

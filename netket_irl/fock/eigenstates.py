@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from netket_irl.fock import determinants
-from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.lanczos import LanczosResult, restarted_lanczos
@@ -32,11 +31,6 @@ class SparseState(NamedTuple):
         """The coefficients of other basis states."""
         position, present = determinants.find(self.keys, keys)
         return self.vector[position] * present
-
-    def heaviest(self, count: int) -> "SparseState":
-        """The state cut to its largest coefficients."""
-        kept = np.sort(np.argsort(-np.abs(self.vector), kind="stable")[:count])
-        return SparseState(self.keys[kept], self.vector[kept])
 
 
 @dataclass(frozen=True)
@@ -67,10 +61,7 @@ class Projector:
         self.is_identity = not constraints
         self._unwanted: list[float] = []
         if (twice := constraints.total_spin) is not None:
-            operator = Integrals.spin_squared(
-                sector.n_orbitals, sum(sector.n_particles)
-            )
-            self._spin = SetMatrix.from_integrals(operator, sector, keys)
+            self._spin = SetMatrix.spin_squared(sector, keys)
             alpha, beta = determinants.to_strings(keys)
             highest = int(np.bitwise_count(alpha ^ beta).max())
             stride = 4 if sector.spin_parity else 2

@@ -70,6 +70,12 @@ class SetMatrix:
         return cls(keys, lowest + integrals.constant, diagonal - lowest, list(lower))
 
     @classmethod
+    def spin_squared(cls, sector: Sector, keys: np.ndarray) -> "SetMatrix":
+        """The matrix of ``S^2``."""
+        operator = Integrals.spin_squared(sector.n_orbitals, sum(sector.n_particles))
+        return cls.from_integrals(operator, sector, keys)
+
+    @classmethod
     def from_sparse(cls, keys: np.ndarray, matrix: scipy.sparse.sparray) -> "SetMatrix":
         """Wrap a real symmetric SciPy matrix."""
         diagonal = matrix.diagonal()

@@ -29,11 +29,6 @@ class Problem:
     total_spin: int | None = None
     _found: list[probe.Candidate] = field(default_factory=list, init=False, repr=False)
 
-    def sector(self, irreps: tuple[int, ...], irrep: int, parity: int) -> Sector:
-        """A sector of this problem's determinants."""
-        n_orbitals = self.integrals.n_orbitals
-        return Sector(n_orbitals, self.n_electrons, True, irreps, irrep, parity)
-
     def lowest_states(self, count: int) -> list[probe.Candidate]:
         """Rough solutions for the `count` lowest states, in any allowed sector."""
         if len(self._found) < count:
@@ -62,4 +57,5 @@ class Problem:
             parities = [1, -1]
         else:
             parities = [-1 if self.total_spin % 4 else 1]
-        return [self.sector(labels, x, parity) for parity in parities for x in irreps]
+        space = (self.integrals.n_orbitals, self.n_electrons, True, labels)
+        return [Sector(*space, x, parity) for parity in parities for x in irreps]

@@ -4,6 +4,7 @@ import abc
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, get_args
 
+import jax
 import numpy as np
 from netket.stats import Stats
 from netket.vqs import VariationalState
@@ -18,6 +19,8 @@ Equations = Literal["bordered", "printed"]
 Memory = dict[str, np.ndarray]
 
 KRYLOV_SIZE = 20
+# A method is logged as its position here, since NetKet's loggers take only numbers.
+METHODS = ("tree", "full_sum", "sampled")
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,26 @@ class Proposal:
     energy: Stats
     parameters: PyTree
     report: StepReport
+
+    def update(self, old: PyTree) -> PyTree:
+        """The old parameters less the new ones, which is NetKet's sign."""
+        return _subtract(old, self.parameters)
+
+    def log(self, method: str) -> dict[str, float]:
+        """The report as one flat dictionary of numbers."""
+        entries = dict(vars(self.report))
+        entries.update(entries.pop("details"), method=METHODS.index(method))
+        # The first value fixes the type of a log column, so none may be 0 for 0.0.
+        whole = ("method", "tangent", "set_size", "accepted", "converged")
+        return {
+            key: int(value) if key in whole or key.startswith("n_") else float(value)
+            for key, value in entries.items()
+        }
+
+
+@jax.jit
+def _subtract(old: PyTree, new: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a - b, old, new)
 
 
 class Step(abc.ABC):

@@ -1,17 +1,16 @@
 """Picks the kind of step for a Hamiltonian and a state."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
 
 import netket as nk
 
 from netket_irl.chemistry.operator import MolecularHamiltonian
 from netket_irl.errors import TooLargeError, UnsupportedError
 from netket_irl.models import FermionicARNN
-from netket_irl.steps.base import Step, StepOptions, require_choice
+from netket_irl.steps.base import METHODS, Step, StepOptions, require_choice
 from netket_irl.steps.tree.step import TreeStep
-
-# A method is logged as its position here, since NetKet's loggers take only numbers.
-METHODS = ("tree", "full_sum", "sampled")
 
 
 def make_step(
@@ -49,6 +48,16 @@ def make_step(
     from netket_irl.steps.sampled import SampledStep
 
     return SampledStep(hamiltonian, state, options)
+
+
+def collecting_if_needed(hamiltonian: Any, state: Any, method: str) -> Any:
+    """An operator whose ``collect`` spares the tree step NetKet's slow repacking."""
+    is_tree = (
+        method in ("auto", "tree") and getattr(state.model, "head", "") == "signed"
+    )
+    if is_tree and isinstance(hamiltonian, nk.operator.FermionOperator2nd):
+        return SimpleNamespace(hilbert=hamiltonian.hilbert, collect=lambda: hamiltonian)
+    return hamiltonian
 
 
 def require_pure_state(state: nk.vqs.VariationalState) -> None:

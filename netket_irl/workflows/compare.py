@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg
-from pyscf import ao2mo, cc, fci, gto, scf
+from pyscf import ao2mo, cc, fci, gto, lib, scf
 
 from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule
@@ -68,10 +68,9 @@ def _coupled_cluster(solver: Any) -> float | None:
         amplitudes = cc.CCSD(solver).run(conv_tol=1e-10, max_cycle=200)
     except np.linalg.LinAlgError:
         return None
-    energy = (
-        float(amplitudes.e_tot + amplitudes.ccsd_t()) if amplitudes.converged else None
-    )
-    return energy
+    if not amplitudes.converged:
+        return None
+    return float(amplitudes.e_tot + amplitudes.ccsd_t())
 
 
 def fci_energy(molecule: Molecule) -> float | None:
@@ -122,7 +121,7 @@ def fci_energy(molecule: Molecule) -> float | None:
     else:
         # Davidson, from a start in which the low determinants of every irrep weigh in.
         start *= allowed / (1 + 10 * (diagonal - diagonal.min())) ** 4
-        converged, values, _ = fci.direct_spin1.lib.davidson1(
+        converged, values, _ = lib.davidson1(
             lambda vectors: [product(vector) for vector in vectors],
             start / np.linalg.norm(start),
             lambda residual, value, _: residual / (np.abs(diagonal - value) + 0.05),

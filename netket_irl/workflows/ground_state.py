@@ -13,7 +13,7 @@ from netket_irl.chemistry.molecule import Molecule
 from netket_irl.chemistry.system import System
 from netket_irl.distributed import is_first_process
 from netket_irl.driver import VMC_IRL
-from netket_irl.driver.vmc_irl import phases_shown
+from netket_irl.driver.progress import phases_shown
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists, require_writable
 from netket_irl.fock import symmetry

@@ -10,6 +10,7 @@ from netket_irl.fock import determinants
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.limits import require_memory
+from netket_irl.steps.general.hermiticity import require_hermitian_matrix
 
 LARGEST_SECTOR = 250_000
 ENTRIES_AT_ONCE = 500_000
@@ -45,12 +46,8 @@ def sector_matrix(operator: Any, sector: Sector) -> tuple[SetMatrix, bool]:
         parts.append(part[: len(own)])
         escaped = max(escaped, lost)
     full = scipy.sparse.vstack(parts, format="csr")
+    require_hermitian_matrix(full)
     size = abs(full - scipy.sparse.diags_array(full.diagonal())).max() or 1.0
-    if abs(full - full.T).max() > 1e-6 * size:
-        raise UnsupportedError(
-            "The Hamiltonian is not Hermitian, so it has no lowest energy. Add the "
-            "Hermitian conjugate of each term."
-        )
     columns, _ = determinants.find(names, sector.canonical(keys))
     basis = scipy.sparse.csr_array(
         (sector.overlaps(keys), (np.arange(len(keys)), columns))

@@ -32,11 +32,11 @@ class Plan(NamedTuple):
 
 
 class Retracted(NamedTuple):
-    """The fitted network, the dampings to go on with, and the restarts it took."""
+    """The fitted network, each level's damping and shift, and the restarts taken."""
 
     network: Network
     dampings: np.ndarray
-    energy_dampings: np.ndarray
+    shifts: np.ndarray
     n_restarts: int
 
 
@@ -65,7 +65,7 @@ def retract(
     its own conditional serves best, so a parent makes up for its children's signs.
     """
     blocks, dampings = dict(network.blocks), dampings.copy()
-    energy_dampings, n_restarts, total = np.zeros(len(dampings)), 0, 0.0
+    shifts, n_restarts, total = np.zeros(len(dampings)), 0, 0.0
     wanted, below = tree.to_leaves(vector), costs[tree.leaves]
     for level in reversed(range(len(tree.levels))):
         inputs, allowed = tree.inputs(level), tree.levels[level].allowed
@@ -95,12 +95,12 @@ def retract(
                 n_restarts += restarts
             blocks[level], dampings[level] = fitted.block, fitted.damping
             total += fitted.loss
-            energy_dampings[level] = 0 if fit.interpolates else fitted.damping * fit.cap
+            shifts[level] = 0 if fit.interpolates else fitted.damping * fit.cap
         amplitudes = Network(network.layout, blocks).conditional(level, inputs, allowed)
         below = (metric * amplitudes**2).sum(axis=1)
         wanted = (metric * amplitudes * targets).sum(axis=1) / below
     fitted_network = Network(network.layout, blocks)
-    return Retracted(fitted_network, dampings, energy_dampings, n_restarts)
+    return Retracted(fitted_network, dampings, shifts, n_restarts)
 
 
 def _fit_with_restarts(
