@@ -30,6 +30,8 @@ class Problem:
     n_samples: int = 1024
     # A few examples use nk.driver.VMC with nk.optimizer.SR, the others VMC_SR.
     uses_preconditioner: bool = False
+    # For the grid. "real" is cheaper where the only phase is a sign.
+    tuned_mode: str | None = None
 
     def state(self, seed, n_samples=None):
         return nk.vqs.MCState(
@@ -188,7 +190,8 @@ def fermions():
     conserving = nkx.operator.ParticleNumberConservingFermioperator2nd
     hamiltonian = conserving.from_fermionoperator2nd(terms)
     sampler = nk.sampler.MetropolisFermionHop(hilbert, graph=square)
-    return Problem(hamiltonian, JastrowSlater(hilbert), sampler, 0.05, 0.05)
+    model = JastrowSlater(hilbert)
+    return Problem(hamiltonian, model, sampler, 0.05, 0.05, tuned_mode="real")
 
 
 def oscillator():

@@ -76,7 +76,7 @@ def against_grid(folder, name):
     return (
         f"{np.median(list(budgets.values())):.0f}",
         *(f"{error:.1e}" for error in (*grid, mine)),
-        "yes" if mine <= min(grid) else "no",
+        "yes" if mine <= np.min(grid) else "no",
     )
 
 

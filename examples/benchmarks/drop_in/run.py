@@ -76,6 +76,7 @@ def grid_driver(problem, state, learning_rate, diag_shift, momentum):
         variational_state=state,
         diag_shift=diag_shift,
         momentum=momentum,
+        mode=problem.tuned_mode,
     )
 
 
