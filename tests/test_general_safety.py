@@ -79,6 +79,16 @@ def test_full_sum_copes_with_zero_shift_and_redundancy():
     assert exact_energy(ISING, state) - lowest_energy(ISING) < 0.05
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_full_sum_does_not_collapse_onto_one_configuration(seed):
+    hilbert = ISING.hilbert
+    fields = sum(2.0**i * nk.operator.spin.sigmaz(hilbert, i) for i in range(8))
+    peaked = ising(8, field=0.3) + fields
+    state = nk.vqs.FullSumState(hilbert, nk.models.RBM(param_dtype=complex), seed=seed)
+    run(peaked, state, 25)
+    assert exact_energy(peaked, state) == pytest.approx(lowest_energy(peaked), abs=1e-6)
+
+
 def test_equal_samples_are_no_convergence():
     sampler = nk.sampler.ExactSampler(ISING.hilbert)
     state = nk.vqs.MCState(sampler, Field(8.0), n_samples=128, seed=0)

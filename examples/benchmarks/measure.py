@@ -128,7 +128,7 @@ class PySCFJudge:
 
 
 def timed_steps(driver: Any, steps: int, cap: float = np.inf) -> list[dict[str, float]]:
-    """Each step's report with the time so far, until nothing moves or time is up."""
+    """Each step's report with the time so far, until convergence or the cap."""
     start, reports = time.perf_counter(), []
     while len(reports) < steps and time.perf_counter() - start < cap:
         driver.run(1, show_progress=False)

@@ -53,7 +53,9 @@ def measure_row(name: str, method: str, cap: float) -> dict[str, Any]:
             eigensolver="plain" if is_plain else "restarted",
         )
         reports = timed_steps(driver, *((100, cap) if is_plain else (paper["steps"],)))
-        found = {"steps": len(reports), "seconds": reports[-1]["seconds"]}
+        # A stalled run's further steps return at once, and are not worth counting.
+        steps = max(k for k, report in enumerate(reports, 1) if report["accepted"])
+        found = {"steps": steps, "seconds": reports[-1]["seconds"]}
     state = driver.state
     found |= {"n_parameters": state.n_parameters, "gigabytes": peak_gigabytes()}
     if REFERENCE[name]["n_determinants"] <= RESOLVED:

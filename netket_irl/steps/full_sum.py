@@ -39,6 +39,9 @@ MAX_TRIALS = 8
 MAX_LANDINGS = 4
 MAX_PRODUCTS = 60
 MAX_LENGTH = 0.5
+# The farthest that a network may land from the linear state. One that lands anywhere
+# can lower the energy by collapsing onto a single configuration, which it never leaves.
+MAX_DISTANCE = 0.2
 # A whole long step lowers the energy most, but by emptying configurations whose sign
 # is wrong, and they never fill again. So only a short step is taken whole.
 RELAXATION, SHORT_LENGTH = 0.6, 0.003
@@ -222,17 +225,20 @@ class FullSumStep(Step):
         coordinates = whiten * others / own
         if np.linalg.norm(others) > SHORT_LENGTH:
             coordinates *= RELAXATION
+        tangent = basis.apply(coordinates)
         best = None
         for landing in islice(
             landings(
                 network,
                 rows,
                 basis.change(coordinates),
-                basis.apply(coordinates),
+                tangent,
                 lambda values: basis.change(whiten**2 * basis.adjoint(values)),
             ),
             MAX_LANDINGS,
         ):
+            if landing.miss * np.linalg.norm(tangent) > MAX_DISTANCE:
+                break
             point = self._point(landing.theta, landing.log_psi)
             if best is not None and not point.energy < best.energy:
                 break
