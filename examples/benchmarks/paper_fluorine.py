@@ -167,7 +167,8 @@ def fluorine(
 
     full = cached(SIZE)
     plots.save(figure(full, [*map(cached, sizes), full]), folder / "fluorine.png")
-    errors = [f"{full['runs'][method]['errors'][-1]:.0e}" for method in ("Adam", "IRL")]
+    finals = [full["runs"][method]["errors"][-1] for method in ("Adam", "IRL")]
+    errors = [f"{'≤ ' * (error <= FLOOR)}{error:.0e}" for error in finals]
     rows = [["final error", *errors, ""]]
     for key, label in {
         "warm": "s, warm",
