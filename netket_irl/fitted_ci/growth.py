@@ -104,6 +104,7 @@ class Growth:
     Attributes:
         best: The last round. Set it first to go on from a saved one.
         report_progress: Called with a few words during long phases.
+        keep_set: Called with each larger set as soon as it is solved, to save it.
         limit: What stopped the rounds short of the accuracy, if anything has.
     """
 
@@ -113,6 +114,7 @@ class Growth:
         self._headroom = 1.0
         self.best: Round | None = None
         self.report_progress: Progress = lambda words: None
+        self.keep_set: Callable[[SetSolution], None] = lambda solution: None
         self.limit: str | None = None
 
     def rounds(
@@ -222,7 +224,7 @@ class Growth:
         """A set that leaves the fit room, and the energy that the fit may lose."""
         goal, wanted = self._goal, SET_SHARE * self._goal.accuracy
         while True:
-            self.limit = ladder.climb(wanted, self._largest_sets(ladder))
+            self.limit = ladder.climb(wanted, self._largest_sets(ladder), self.keep_set)
             judge = self._judge_of(ladder.solution)
             estimate = self._estimate(judge, ladder)
             missing = ladder.solution.ritz_value - estimate.lowest

@@ -66,11 +66,15 @@ class Ladder:
         return self._correction
 
     def climb(
-        self, wanted: float, largest: Callable[[], dict[str, float]]
+        self,
+        wanted: float,
+        largest: Callable[[], dict[str, float]],
+        keep: Callable[[SetSolution], None] = lambda solution: None,
     ) -> str | None:
         """Grow until the correction is `wanted`, or name the limit that came first.
 
-        `largest` gives the largest set that each limit allows.
+        `largest` gives the largest set that each limit allows, and `keep` is handed
+        the solution on each new set.
         """
         limit = None
         while not self.is_at_top:
@@ -88,6 +92,7 @@ class Ladder:
                 limit = name if is_needed or self.correction > wanted else None
                 break
             self._step(int(min(aim, allowed)), allowed)
+            keep(self.solution)
         if self.solution.pair.residual > self._tolerance * self.solution.matrix.scale:
             self.solution = self._space.follow(
                 self.solution.state, self._tolerance, self.solution.matrix

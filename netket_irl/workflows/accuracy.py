@@ -45,6 +45,8 @@ REMEDIES = {
     "memory": "The memory holds no larger set, so use an active space",
     "parameters": "Raise n_parameters (--parameters)",
     "steps": "Raise steps (--steps)",
+    "doubt": "Another state may lie lower. Pin irrep and total_spin, or ask for a "
+    "finer accuracy",
     "rounding": "No larger network exists for this state",
 }
 
