@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from netket_irl import driver, errors, lanczos, models, optimizer, sampler
     from netket_irl.chemistry.molecule import Molecule
+    from netket_irl.pyscf_plugin.solver import PySCFSolver
     from netket_irl.workflows.ground_state import solve, solve_states
-    from netket_irl.workflows.pyscf_solver import PySCFSolver
     from netket_irl.workflows.reopening import load
     from netket_irl.workflows.result import Result
     from netket_irl.workflows.scanning import scan
@@ -33,7 +33,7 @@ __all__ = [
 # Names load on first use: importing NetKet takes seconds, and `--help` must not.
 _HOMES = {
     "Molecule": "chemistry.molecule",
-    "PySCFSolver": "workflows.pyscf_solver",
+    "PySCFSolver": "pyscf_plugin.solver",
     "Result": "workflows.result",
     "load": "workflows.reopening",
     "scan": "workflows.scanning",

@@ -22,8 +22,9 @@ NOT_RUNNABLE = {"distributed.md", "file-formats.md"}
 NUMBER = r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?"
 LAYERS = re.findall(
     r"\w+",
-    "__main__ cli workflows optimizer driver fitted_ci tangent step chemistry sampler "
-    "readout models selected_ci fock lanczos "
+    "__main__ cli pyscf_plugin workflows engines optimizer driver fitted_ci tangent "
+    "step chemistry sampler readout models hamiltonian selected_ci fock montecarlo "
+    "lanczos "
     "hermitian archive files distributed limits _netket_private errors __version__",
 )
 
@@ -163,13 +164,13 @@ def test_only_the_comparison_imports_fci_or_coupled_cluster():
     # Single contractions only: no module, through which a solver could be reached.
     algebra = r"pyscf\.fci\.\w+\.(absorb_h1e|make_hdiag|contract_\w\w|\w+_rdm\d+s?)"
     assert all(re.fullmatch(algebra, name) for name in users["ci_protocol.py"])
-    protocol = "netket_irl.workflows.ci_protocol"
+    protocol = "netket_irl.pyscf_plugin.ci_protocol"
     importers = {
         path.name
         for path in SOURCES
         if any(name.startswith(protocol) for name in imported_names(path))
     }
-    assert importers == {"pyscf_solver.py"}
+    assert importers == {"solver.py"}
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

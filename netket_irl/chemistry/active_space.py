@@ -9,8 +9,8 @@ from pyscf import ao2mo, scf
 
 from netket_irl.chemistry.mean_field import Orbitals, repeatable_threads
 from netket_irl.errors import InputError, IRLWarning
-from netket_irl.fock import symmetry
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.system import symmetrised
 from netket_irl.limits import require_orbitals
 
 # In hartree. Converged orbitals of one shell agree within this.
@@ -131,33 +131,6 @@ def from_integrals(
     constant = integrals.constant + (2 * h + field)[core, core].sum()
     one_body = (h + field)[np.ix_(active, active)]
     return symmetrised(one_body, g[np.ix_(*[active] * 4)], constant)
-
-
-def symmetrised(
-    one_body: np.ndarray, two_body: np.ndarray, constant: float
-) -> Integrals:
-    """Read-only integrals with exact index symmetries, from any of PySCF's packings."""
-    n = len(one_body)
-    two_body = ao2mo.restore(1, ao2mo.restore(8, np.ascontiguousarray(two_body), n), n)
-    arrays = (one_body + one_body.T) / 2, np.array(two_body).reshape((n,) * 4)
-    for array in arrays:
-        array.flags.writeable = False
-    return Integrals(*arrays, float(constant))
-
-
-def with_exact_zeros(integrals: Integrals, labels: tuple[int, ...]) -> Integrals:
-    """Clear what the labels forbid, if it is no more than rounding.
-
-    Exact zeros cut the connections of NetKet's operator several times.
-    """
-    if not 0 < symmetry.breaking(integrals, labels).max() <= symmetry.ROUNDING:
-        return integrals
-    pairs = np.bitwise_xor.outer(labels, labels)
-    return symmetrised(
-        integrals.one_body * (pairs == 0),
-        integrals.two_body * np.equal.outer(pairs, pairs),
-        integrals.constant,
-    )
 
 
 def aufbau_order(

@@ -8,8 +8,8 @@ from pyscf.data.nist import BOHR
 from scipy.spatial.distance import cdist
 
 from netket_irl.chemistry.rotation import with_positive_peaks
-from netket_irl.chemistry.system import System
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.system import System
 
 # The self-repulsion rests on a few large factors of the integrals for each orbital.
 FACTORS_PER_ORBITAL = 4

@@ -1,7 +1,6 @@
 """A molecule as NetKet sees it."""
 
 import re
-import warnings
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.chemistry import mean_field, pyscf_objects, readers
-from netket_irl.chemistry import system as systems
+from netket_irl.chemistry import mean_field, pyscf_objects, readers, systems
 from netket_irl.chemistry.active_space import whole_number
 from netket_irl.chemistry.basis import Basis
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
@@ -18,11 +16,12 @@ from netket_irl.chemistry.geometry import in_angstrom, parse_geometry
 from netket_irl.chemistry.localisation import local_rotation
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.rotation import natural_rotation, require_free_irrep, rotated
-from netket_irl.chemistry.states import surprises
-from netket_irl.chemistry.system import Request, System
+from netket_irl.chemistry.states import announced_problem
+from netket_irl.chemistry.systems import Request
 from netket_irl.distributed import is_distributed
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 from netket_irl.files import PathLike
+from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.problem import Problem
 
 if TYPE_CHECKING:
@@ -240,13 +239,13 @@ class Molecule:
     @cached_property
     def hamiltonian(self) -> "nk.operator.DiscreteJaxOperator":
         """The Hamiltonian in hartree, as NetKet's number-conserving operator."""
-        from netket_irl.chemistry.operator import MolecularHamiltonian
+        from netket_irl.hamiltonian.operator import MolecularHamiltonian
 
         return MolecularHamiltonian(self.hilbert, self._system)
 
     def to_openfermion(self) -> "openfermion.InteractionOperator":
         """The Hamiltonian on interleaved spin orbitals, alpha on the even ones."""
-        from netket_irl.chemistry.operator import interaction_operator
+        from netket_irl.hamiltonian.operator import interaction_operator
 
         return interaction_operator(self._system.integrals)
 
@@ -294,20 +293,21 @@ class Molecule:
     def _problem(self) -> Problem:
         return self._system.problem
 
-    @cached_property
-    def _surprises(self) -> dict[int, list[str]]:
-        return {}
-
     def _problem_for(self, state: int) -> Problem:
-        """The problem, once its sectors are probed and any surprise is announced."""
-        if state not in self._surprises:
-            self._surprises[state] = surprises(self._system, state)
-        for message in self._surprises[state]:
-            warnings.warn(message, IRLWarning, stacklevel=3)
-        return self._problem
+        return announced_problem(self._system, state)
 
     def __repr__(self) -> str:
         return f"Molecule({self.n_orbitals} orbitals, {self.n_electrons} electrons)"
+
+
+def system_of(molecule: Molecule) -> System:
+    """What the package's own layers work on."""
+    return molecule._system
+
+
+def molecule_of(system: System) -> Molecule:
+    """A system as its user sees it."""
+    return Molecule._of(system)
 
 
 def _refuse_others(options: dict[str, Any], source: str, *own: str) -> None:

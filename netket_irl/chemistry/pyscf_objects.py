@@ -10,13 +10,13 @@ import numpy as np
 from pyscf import gto, scf, symm
 
 from netket_irl.chemistry import active_space as windows
-from netket_irl.chemistry import mean_field, point_group
-from netket_irl.chemistry import system as systems
+from netket_irl.chemistry import mean_field, point_group, systems
 from netket_irl.chemistry.basis import warn_if_core_is_missing
 from netket_irl.chemistry.mean_field import Orbitals
-from netket_irl.chemistry.system import Request, System
+from netket_irl.chemistry.systems import Request
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
 
 # The orbital gradient that a run with conv_tol=1e-7 may leave behind.
@@ -219,7 +219,7 @@ def _from_cas(cas: Any, request: Request) -> System:
     with mean_field.repeatable_threads(cas.mol):
         one_body, constant = cas.get_h1eff(columns)
         two_body = cas.get_h2eff(columns)
-    integrals = windows.symmetrised(
+    integrals = symmetrised(
         np.asarray(one_body), two_body, constant + _cas_solvent_constant(cas)
     )
     numbers = (active[0] + int(cas.ncore), active[1] + int(cas.ncore))

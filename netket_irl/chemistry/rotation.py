@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from netket_irl.chemistry.active_space import symmetrised, with_exact_zeros
-from netket_irl.chemistry.system import CALLER, System
 from netket_irl.errors import InputError
 from netket_irl.fock.density import one_body_density
+from netket_irl.hamiltonian.system import CALLER, System, symmetrised, with_exact_zeros
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 

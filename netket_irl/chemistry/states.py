@@ -1,13 +1,15 @@
 """The irrep and spin of a state on a set, and whether they are the expected ones."""
 
+import warnings
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from netket_irl.chemistry.system import System
-from netket_irl.errors import InputError
+from netket_irl.errors import InputError, IRLWarning
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
+from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.eigenstates import SparseState
 from netket_irl.selected_ci.probe import Candidate
 from netket_irl.selected_ci.problem import Problem
@@ -21,6 +23,7 @@ TOO_CLOSE = (
     "Another irrep or spin lies too close to tell which is lower. Pin each with irrep "
     "and total_spin, and compare their energies."
 )
+_SURPRISES: WeakKeyDictionary[System, dict[int, list[str]]] = WeakKeyDictionary()
 
 
 def irrep_of(system: System, state: SparseState) -> int:
@@ -40,6 +43,16 @@ def spin_squared(sector: Sector, state: SparseState) -> float:
 def describe_spin(twice: int) -> str:
     """The name of the multiplet with ``2 S = twice``."""
     return MULTIPLETS[twice] if twice < len(MULTIPLETS) else f"{twice + 1}-plet"
+
+
+def announced_problem(system: System, state: int) -> Problem:
+    """The problem, once its sectors are probed and any surprise is announced."""
+    known = _SURPRISES.setdefault(system, {})
+    if state not in known:
+        known[state] = surprises(system, state)
+    for message in known[state]:
+        warnings.warn(message, IRLWarning, stacklevel=3)
+    return system.problem
 
 
 def surprises(system: System, state: int) -> list[str]:

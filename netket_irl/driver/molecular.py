@@ -25,7 +25,7 @@ def is_fermionic_backflow(model: Any) -> bool:
 
 def system_of(hamiltonian: Any) -> Any:
     """The molecule's ``System``, or ``None`` for any other operator."""
-    operators = sys.modules.get("netket_irl.chemistry.operator")
+    operators = sys.modules.get("netket_irl.hamiltonian.operator")
     if operators and isinstance(hamiltonian, operators.MolecularHamiltonian):
         return hamiltonian.system
     return None

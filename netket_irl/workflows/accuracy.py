@@ -10,7 +10,6 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP, natural_rotation
-from netket_irl.chemistry.system import System
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import phases_shown, progress_bar
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
@@ -21,6 +20,7 @@ from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.setup import NetworkState, signed_network, space_for
 from netket_irl.fitted_ci.step import TreeStep
 from netket_irl.fock.sector import Sector
+from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicARNN
 from netket_irl.models.routed import RoutedNetwork
 from netket_irl.models.routing import RoutedLayout

@@ -12,9 +12,9 @@ from pyscf import ao2mo, cc, fci, gto, lib, scf
 
 from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule
-from netket_irl.chemistry.system import System
 from netket_irl.fock import determinants, symmetry
 from netket_irl.fock.sector import Sector
+from netket_irl.hamiltonian.system import System
 
 METHODS = ("hf", "ccsd_t", "fci")
 # Determinants. Beyond this the comparison would take longer than the run.

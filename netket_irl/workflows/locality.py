@@ -7,8 +7,8 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.localisation import local_rotation
 from netket_irl.chemistry.rotation import rotated
-from netket_irl.chemistry.system import CALLER, System
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.system import CALLER, System
 
 # A nonlocality up to this is a lattice's. A Hubbard model has 0, hydrogens in a minimal
 # basis about 0.001, other atoms there 0.02, and a polarised basis 0.2 or more.

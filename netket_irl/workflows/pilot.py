@@ -7,12 +7,12 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule
-from netket_irl.chemistry.system import System
 from netket_irl.errors import UnsupportedError
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
 from netket_irl.fock import determinants
 from netket_irl.fock.sector import Sector
+from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicBackflow
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState

@@ -6,10 +6,10 @@ import netket as nk
 import numpy as np
 
 from netket_irl.chemistry.molecule import Molecule
-from netket_irl.chemistry.system import System
 from netket_irl.driver import VMC_IRL, checkpoint
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
+from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicBackflow
 from netket_irl.workflows.backflow_training import backflow_state
 from netket_irl.workflows.result import Result

@@ -14,12 +14,12 @@ import numpy as np
 
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.chemistry.states import irrep_of
-from netket_irl.chemistry.system import CALLER, System
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.molecular import is_fermionic_arnn, is_fermionic_backflow
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.files import PathLike
 from netket_irl.fock import ci_array, density, determinants
+from netket_irl.hamiltonian.system import CALLER, System
 from netket_irl.readout import Readout
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.workflows.array_like import ArrayLike

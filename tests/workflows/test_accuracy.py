@@ -12,8 +12,8 @@ from references import REFERENCE, Exact, builtin, run
 import netket_irl as irl
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
 from netket_irl.fitted_ci import growth
+from netket_irl.pyscf_plugin import solver as pyscf_solver
 from netket_irl.selected_ci import ladder
-from netket_irl.workflows import pyscf_solver
 
 CHECKPOINTS = Path(__file__).parents[1] / "data" / "checkpoints"
 FCI = REFERENCE["NH3"]["fci"]

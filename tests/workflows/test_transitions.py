@@ -8,9 +8,9 @@ from pyscf import fci
 from references import SKEW_H4, Exact
 
 import netket_irl as irl
-from netket_irl.chemistry.active_space import symmetrised
 from netket_irl.errors import InputError, TooLargeError
 from netket_irl.fock import ci_array, density, determinants
+from netket_irl.hamiltonian.system import symmetrised
 
 pytestmark = pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
 

@@ -1,13 +1,10 @@
-"""Everything that a `Molecule` knows, and how each kind of input leads to it."""
+"""How each kind of input leads to a `System`."""
 
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf import gto
 from pyscf.data import elements
-from scipy.sparse.csgraph import connected_components
 
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import mean_field, point_group
@@ -15,12 +12,8 @@ from netket_irl.chemistry.basis import warn_if_core_is_missing
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.stability import stabilised
 from netket_irl.errors import InputError
-from netket_irl.fock import symmetry
 from netket_irl.fock.integrals import Integrals
-from netket_irl.selected_ci.problem import Problem
-
-# In a system's origin: its orbitals over those of the caller, if a solver chose them.
-CALLER = "caller_rotation"
+from netket_irl.hamiltonian.system import System, labelled
 
 
 @dataclass(frozen=True)
@@ -31,54 +24,6 @@ class Request:
     active_space: tuple[int, int] | None = None
     irrep: str | int | None = None
     total_spin: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """A Hamiltonian in active orbitals, with its labels and its origin.
-
-    Attributes:
-        integrals: In the active orbitals.
-        n_electrons: The active ``(n_alpha, n_beta)``.
-        orbital_irreps: A label for each active orbital.
-        irrep_names: The name of each label; empty if the input gave no labels.
-        group: The point group, if known.
-        implied_irrep: That of the reference determinant, or the one a file asks for.
-        irrep: The pinned label, if any.
-        total_spin: The pinned ``2 S``, if any.
-        origin: What is known of ``atoms`` (in angstrom), ``basis``, ``orbitals`` (all
-            of them, over the basis), ``n_core``, ``hf_energy``, ``dipole_integrals``
-            and ``core_dipole`` (of the nuclei and the core, in atomic units),
-            and the ``rotation`` that has turned the active orbitals since.
-    """
-
-    integrals: Integrals
-    n_electrons: tuple[int, int]
-    orbital_irreps: tuple[int, ...]
-    irrep_names: tuple[str, ...]
-    group: str | None
-    implied_irrep: int
-    irrep: int | None = None
-    total_spin: int | None = None
-    origin: dict[str, Any] = field(default_factory=dict)
-
-    @cached_property
-    def problem(self) -> Problem:
-        """The search for its states, which remembers what it has found."""
-        pins = (self.implied_irrep, self.irrep, self.total_spin)
-        return Problem(self.integrals, self.n_electrons, self.orbital_irreps, *pins)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Arrays and plain values, for a file or another process."""
-        stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        names = ("one_body", "two_body", "constant")
-        return stored | {"integrals": {x: getattr(self.integrals, x) for x in names}}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "System":
-        """The system that :meth:`to_dict` described."""
-        values: Any = {k: tuple(v) if type(v) is list else v for k, v in stored.items()}
-        return cls(**values | {"integrals": windows.symmetrised(**stored["integrals"])})
 
 
 def from_mole(mol: gto.Mole, spin: int, request: Request) -> System:
@@ -131,7 +76,7 @@ def from_orbitals(
             "dipole_integrals": positions[:, window.active, window.active],
             "core_dipole": mol.atom_charges() @ mol.atom_coords() - 2 * core,
         }
-    system = _labelled(
+    system = labelled(
         integrals,
         (n_electrons[0] - n_core, n_electrons[1] - n_core),
         tuple(orbitals.irreps[window.active].tolist()),
@@ -172,7 +117,7 @@ def from_record(
     order = by_energy.copy()
     order[window.active] = np.sort(order[window.active])
     n_irreps = 1 << int(labels.max()).bit_length()
-    system = _labelled(
+    system = labelled(
         windows.from_integrals(full, order, window),
         (numbers[0] - window.n_core, numbers[1] - window.n_core),
         tuple(labels[order[window.active]].tolist()),
@@ -185,32 +130,6 @@ def from_record(
             implied = record.irrep
         system = replace(system, implied_irrep=int(implied))
     return _pinned(system, request)
-
-
-def _labelled(
-    integrals: Integrals,
-    n_electrons: tuple[int, int],
-    labels: tuple[int, ...],
-    names: tuple[str, ...],
-    group: str | None,
-) -> System:
-    """Keep labels that the integrals nearly obey; without any, look for symmetry."""
-    integrals = windows.with_exact_zeros(integrals, labels)
-    if symmetry.breaking(integrals, labels).max() > symmetry.NEARLY:
-        labels, names, group = (0,) * len(labels), (), None
-    if not any(labels) and any(found := _discovered(integrals)):
-        labels, names = found, ()
-    unpaired = np.array(labels[min(n_electrons) : max(n_electrons)], int)
-    implied = int(np.bitwise_xor.reduce(unpaired))
-    return System(integrals, n_electrons, labels, names, group, implied)
-
-
-def _discovered(integrals: Integrals) -> tuple[int, ...]:
-    """Sign symmetries. If hopping links all orbitals there are none to search for."""
-    hopping = np.abs(integrals.one_body)
-    links = hopping > symmetry.EXACT * max(1.0, hopping.max())
-    is_linked = connected_components(links, directed=False)[0] == 1
-    return () if is_linked else symmetry.discover(integrals)
 
 
 def _pinned(system: System, request: Request) -> System:

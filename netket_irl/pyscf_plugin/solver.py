@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from netket_irl.chemistry.active_space import symmetrised
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.errors import InputError, IRLWarning
+from netket_irl.hamiltonian.system import symmetrised
 from netket_irl.limits import require_orbitals
-from netket_irl.workflows import wfnsym
-from netket_irl.workflows.ci_protocol import CIProtocol, electron_numbers
+from netket_irl.pyscf_plugin import wfnsym
+from netket_irl.pyscf_plugin.ci_protocol import CIProtocol, electron_numbers
 from netket_irl.workflows.ground_state import solve_states
 from netket_irl.workflows.result import Result
 

@@ -8,10 +8,10 @@ import netket as nk
 import numpy as np
 
 from netket_irl._netket_private import ConservingOperatorHooks
-from netket_irl.chemistry.expectation import use_lean_rows
-from netket_irl.chemistry.system import System
 from netket_irl.fock.drawn import RowSource
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.expectation import use_lean_rows
+from netket_irl.hamiltonian.system import System
 from netket_irl.limits import require_memory
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""A spin-free fermion problem, and its NetKet operator."""

@@ -1,0 +1,136 @@
+"""Integrals, electron numbers and pins: the problem that every engine is given."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo
+from scipy.sparse.csgraph import connected_components
+
+from netket_irl.fock import symmetry
+from netket_irl.fock.integrals import Integrals
+from netket_irl.selected_ci.problem import Problem
+
+# In a system's origin: its orbitals over those of the caller, if a solver chose them.
+CALLER = "caller_rotation"
+# In a system's origin: true if it came as a NetKet operator, in units of its own.
+LATTICE = "is_lattice"
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A Hamiltonian in active orbitals, with its labels and its origin.
+
+    Attributes:
+        integrals: In the active orbitals.
+        n_electrons: The active ``(n_alpha, n_beta)``.
+        orbital_irreps: A label for each active orbital.
+        irrep_names: The name of each label; empty if the input gave no labels.
+        group: The point group, if known.
+        implied_irrep: That of the reference determinant, or the one a file asks for.
+        irrep: The pinned label, if any.
+        total_spin: The pinned ``2 S``, if any.
+        origin: What is known of ``atoms`` (in angstrom), ``basis``, ``orbitals`` (all
+            of them, over the basis), ``n_core``, ``hf_energy``, ``dipole_integrals``
+            and ``core_dipole`` (of the nuclei and the core, in atomic units),
+            and the ``rotation`` that has turned the active orbitals since.
+    """
+
+    integrals: Integrals
+    n_electrons: tuple[int, int]
+    orbital_irreps: tuple[int, ...]
+    irrep_names: tuple[str, ...]
+    group: str | None
+    implied_irrep: int
+    irrep: int | None = None
+    total_spin: int | None = None
+    origin: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The search for its states, which remembers what it has found."""
+        pins = (self.implied_irrep, self.irrep, self.total_spin)
+        return Problem(self.integrals, self.n_electrons, self.orbital_irreps, *pins)
+
+    @property
+    def pin(self) -> str | None:
+        """What is pinned that a model must keep to, in words."""
+        if self.total_spin is not None:
+            return "total spin"
+        return "irrep" if self.irrep is not None and any(self.orbital_irreps) else None
+
+    @property
+    def unit(self) -> str:
+        """What follows an energy in a message: nothing, for an operator's own units."""
+        return "" if self.origin.get(LATTICE) else " Ha"
+
+    @property
+    def exact_name(self) -> str:
+        """What its users call the exact solution."""
+        return "the ground state" if self.origin.get(LATTICE) else "FCI"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Arrays and plain values, for a file or another process."""
+        stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        names = ("one_body", "two_body", "constant")
+        return stored | {"integrals": {x: getattr(self.integrals, x) for x in names}}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "System":
+        """The system that :meth:`to_dict` described."""
+        values: Any = {k: tuple(v) if type(v) is list else v for k, v in stored.items()}
+        return cls(**values | {"integrals": symmetrised(**stored["integrals"])})
+
+
+def labelled(
+    integrals: Integrals,
+    n_electrons: tuple[int, int],
+    labels: tuple[int, ...],
+    names: tuple[str, ...],
+    group: str | None,
+) -> System:
+    """Keep labels that the integrals nearly obey; without any, look for symmetry."""
+    integrals = with_exact_zeros(integrals, labels)
+    if symmetry.breaking(integrals, labels).max() > symmetry.NEARLY:
+        labels, names, group = (0,) * len(labels), (), None
+    if not any(labels) and any(found := _discovered(integrals)):
+        labels, names = found, ()
+    unpaired = np.array(labels[min(n_electrons) : max(n_electrons)], int)
+    implied = int(np.bitwise_xor.reduce(unpaired))
+    return System(integrals, n_electrons, labels, names, group, implied)
+
+
+def _discovered(integrals: Integrals) -> tuple[int, ...]:
+    """Sign symmetries. If hopping links all orbitals there are none to search for."""
+    hopping = np.abs(integrals.one_body)
+    links = hopping > symmetry.EXACT * max(1.0, hopping.max())
+    is_linked = connected_components(links, directed=False)[0] == 1
+    return () if is_linked else symmetry.discover(integrals)
+
+
+def symmetrised(
+    one_body: np.ndarray, two_body: np.ndarray, constant: float
+) -> Integrals:
+    """Read-only integrals with exact index symmetries, from any of PySCF's packings."""
+    n = len(one_body)
+    two_body = ao2mo.restore(1, ao2mo.restore(8, np.ascontiguousarray(two_body), n), n)
+    arrays = (one_body + one_body.T) / 2, np.array(two_body).reshape((n,) * 4)
+    for array in arrays:
+        array.flags.writeable = False
+    return Integrals(*arrays, float(constant))
+
+
+def with_exact_zeros(integrals: Integrals, labels: tuple[int, ...]) -> Integrals:
+    """Clear what the labels forbid, if it is no more than rounding.
+
+    Exact zeros cut the connections of NetKet's operator several times.
+    """
+    if not 0 < symmetry.breaking(integrals, labels).max() <= symmetry.ROUNDING:
+        return integrals
+    pairs = np.bitwise_xor.outer(labels, labels)
+    return symmetrised(
+        integrals.one_body * (pairs == 0),
+        integrals.two_body * np.equal.outer(pairs, pairs),
+        integrals.constant,
+    )

@@ -1,0 +1,1 @@
+"""Our solver in the place of PySCF's FCI solver."""
