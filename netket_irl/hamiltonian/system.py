@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import ao2mo
 from scipy.sparse.csgraph import connected_components
 
+from netket_irl.errors import UnsupportedError
 from netket_irl.fock import symmetry
 from netket_irl.fock.integrals import Integrals
 from netket_irl.selected_ci.problem import Problem
@@ -59,6 +60,11 @@ class System:
         if self.total_spin is not None:
             return "total spin"
         return "irrep" if self.irrep is not None and any(self.orbital_irreps) else None
+
+    def refuse_pin(self, who: str, fix: str) -> None:
+        """Raise if anything is pinned, on behalf of one `who` cannot keep to it."""
+        if self.pin:
+            raise UnsupportedError(f"{who} cannot keep to a pinned {self.pin}. {fix}")
 
     @property
     def unit(self) -> str:

@@ -53,12 +53,14 @@ class FCIEstimate(NamedTuple):
         error: Covers the sampling and the extrapolation, as one standard error does.
         correction: The second-order gain of the whole set; 0 for a whole sector.
         is_trusted: False if the correction is too large for `error` to mean much.
+        is_contested: Whether another state may lie lower than `error` allows.
     """
 
     value: float
     error: float
     correction: float
     is_trusted: bool
+    is_contested: bool = False
 
     @property
     def lowest(self) -> float:
@@ -68,7 +70,7 @@ class FCIEstimate(NamedTuple):
     def is_within(self, energy: float, error: float, accuracy: float) -> bool:
         """Whether an energy lies that close, with room for both error bars."""
         distance = abs(energy - self.value) + MARGIN * np.hypot(error, self.error)
-        return bool(self.is_trusted and distance <= accuracy)
+        return bool(self.is_trusted and not self.is_contested and distance <= accuracy)
 
 
 def second_order(
