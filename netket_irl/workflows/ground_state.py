@@ -5,15 +5,15 @@ from dataclasses import replace
 
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver import VMC_IRL
+from netket_irl.engines import backflow, pilot
+from netket_irl.engines.arnn import Files, first_state, train
+from netket_irl.engines.arnn_accuracy import solve_to_accuracy
+from netket_irl.engines.wishes import BACKFLOW, Wishes, checked_count
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike, file_exists, require_writable
 from netket_irl.fitted_ci.growth import Goal
-from netket_irl.workflows import backflow_run, pilot
-from netket_irl.workflows.accuracy import solve_to_accuracy
 from netket_irl.workflows.reopening import load_for
 from netket_irl.workflows.result import Result
-from netket_irl.workflows.training import Files, first_state, train
-from netket_irl.workflows.wishes import BACKFLOW, Wishes, checked_count
 
 
 def solve(
@@ -126,11 +126,11 @@ def solve_states(
         choice = pilot.choose(molecule, n_states, wishes)
 
     if choice.model == BACKFLOW:
-        result = first or backflow_run.first_result(
+        result = first or backflow.first_result(
             Molecule._of(choice.system), wishes, initial[0] if initial else None
         )
         result.driver._note(model_reason=choice.reason)
-        backflow_run.train(result, wishes, files[0], show_progress)
+        backflow.train(result, wishes, files[0], show_progress)
         return [result]
     run = (initial, resumed, show_progress, choice.reason)
     if wishes.accuracy is None:

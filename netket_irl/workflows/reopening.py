@@ -7,13 +7,13 @@ import numpy as np
 
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver import VMC_IRL, checkpoint
+from netket_irl.engines.arnn import N_SAMPLES, sampled_state
+from netket_irl.engines.backflow_training import backflow_state
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicBackflow
-from netket_irl.workflows.backflow_training import backflow_state
 from netket_irl.workflows.result import Result
-from netket_irl.workflows.training import N_SAMPLES, sampled_state
 
 # In hartree. Two Hartree-Fock runs on one molecule give spectra that agree better.
 SAME_SPECTRUM = 1e-6

@@ -16,6 +16,8 @@ from netket_irl.chemistry.molecule import Molecule
 from netket_irl.chemistry.states import irrep_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.molecular import is_fermionic_arnn, is_fermionic_backflow
+from netket_irl.engines.backflow_readout import Ending, SampledReadout
+from netket_irl.engines.wishes import ARNN, BACKFLOW
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.files import PathLike
 from netket_irl.fock import ci_array, density, determinants
@@ -23,13 +25,11 @@ from netket_irl.hamiltonian.system import CALLER, System
 from netket_irl.readout import Readout
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.workflows.array_like import ArrayLike
-from netket_irl.workflows.sampled_readout import Ending, SampledReadout
 from netket_irl.workflows.transitions import (
     require_same_molecule,
     spin_blocks,
     turned_back,
 )
-from netket_irl.workflows.wishes import ARNN, BACKFLOW
 
 DEBYE_PER_AU = 2.541746473
 # Every result's JSON has these keys. Those that its engine has no value for are null.

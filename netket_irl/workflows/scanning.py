@@ -12,12 +12,12 @@ import numpy as np
 from netket_irl.chemistry.geometry import parse_geometry
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver.progress import progress_bar
+from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError
 from netket_irl.files import PathLike, require_writable, write_atomically
 from netket_irl.workflows import plots
 from netket_irl.workflows.compare import METHODS, reference_energies
 from netket_irl.workflows.ground_state import solve
-from netket_irl.workflows.wishes import Wishes
 
 FORMAT, VERSION = "netket_irl scan", 1
 SUMMARY = (

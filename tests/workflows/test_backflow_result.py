@@ -13,8 +13,8 @@ from references import Exact, chain
 from workers import outcomes
 
 import netket_irl as irl
+from netket_irl.engines import backflow, backflow_readout
 from netket_irl.errors import CheckpointError, IRLWarning, TooLargeError
-from netket_irl.workflows import backflow_run, sampled_readout
 
 CHECKPOINTS = Path(__file__).parents[1] / "data" / "checkpoints"
 BENT = "H 0 0 0; H 0 0.3 1; H 0.4 0 2.1; H 0 0 3; H 0 0.8 3.9; H 0.3 1 5; He 0 0 6.5"
@@ -74,7 +74,7 @@ def test_properties_and_their_bars_are_in_the_callers_orbitals():
 
 
 def test_drawn_double_excitations_are_unbiased_on_a_driver_of_ones_own(monkeypatch):
-    monkeypatch.setattr(sampled_readout, "DOUBLES_PER_BLOCK", 60_000)
+    monkeypatch.setattr(backflow_readout, "DOUBLES_PER_BLOCK", 60_000)
     molecule = hydrogens(6)
     state = state_of(molecule, n_chains=16)
     state.parameters = shaken(state.parameters, 0.05)
@@ -96,7 +96,7 @@ def test_an_arnns_sums_have_no_error_bars():
 
 
 def test_a_state_too_large_to_list_refuses_only_what_needs_the_list(monkeypatch):
-    monkeypatch.setattr(sampled_readout, "BYTES_PER_DETERMINANT", 1e15)
+    monkeypatch.setattr(backflow_readout, "BYTES_PER_DETERMINANT", 1e15)
     result = irl.Result(trained().driver)
     with pytest.raises(TooLargeError, match="density matrices"):
         result.leading_determinants()
@@ -113,7 +113,7 @@ def test_an_accuracy_is_never_claimed_and_the_time_ends_the_run():
 
 
 def test_without_any_bound_it_takes_the_default_steps(monkeypatch):
-    monkeypatch.setattr(backflow_run, "DEFAULT_STEPS", 7)
+    monkeypatch.setattr(backflow, "DEFAULT_STEPS", 7)
     result = irl.solve(cation(), **SMALL)
     assert result.driver.step_count == 7 and result.accuracy_met is None
 

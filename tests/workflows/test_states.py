@@ -10,8 +10,8 @@ from references import REFERENCE, SQUARE_H4, Exact, builtin, chain
 
 import netket_irl as irl
 from netket_irl.cli import main
+from netket_irl.engines import arnn as training
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
-from netket_irl.workflows import training
 
 pytestmark = pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
 

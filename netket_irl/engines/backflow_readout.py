@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netket_irl.driver import VMC_IRL
+from netket_irl.engines.backflow_training import fresh_energy
 from netket_irl.fock import density
 from netket_irl.fock.determinants import to_words
 from netket_irl.fock.packed import Packed
@@ -19,7 +20,6 @@ from netket_irl.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
 from netket_irl.tangent import devices
 from netket_irl.tangent.compiled import sampled_network
-from netket_irl.workflows.backflow_training import fresh_energy
 
 # Independent estimates, whose spread gives an error bar that is good to an eighth.
 N_BLOCKS = 32

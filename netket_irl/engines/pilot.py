@@ -7,6 +7,8 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule
+from netket_irl.engines.locality import LATTICE_LIKE, localised, nonlocality
+from netket_irl.engines.wishes import ARNN, BACKFLOW, Wishes
 from netket_irl.errors import UnsupportedError
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
@@ -17,8 +19,6 @@ from netket_irl.models import FermionicBackflow
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.extrapolation import LARGEST_TRUSTED, second_order
-from netket_irl.workflows.locality import LATTICE_LIKE, localised, nonlocality
-from netket_irl.workflows.wishes import ARNN, BACKFLOW, Wishes
 
 # Above this nonlocality, as in any polarised basis, a backflow stays mHa from FCI.
 BEYOND_A_BACKFLOW = 0.1

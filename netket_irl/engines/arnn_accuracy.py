@@ -12,6 +12,13 @@ from netket_irl.chemistry.molecule import Molecule
 from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP, natural_rotation
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import phases_shown, progress_bar
+from netket_irl.engines.arnn import (
+    USEFUL_OVERLAP,
+    Files,
+    progress_words,
+    sampled_state,
+)
+from netket_irl.engines.locality import is_rotatable, turned
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import Goal, Growth, Round
@@ -27,14 +34,7 @@ from netket_irl.models.routing import RoutedLayout
 from netket_irl.selected_ci.ladder import residual_for
 from netket_irl.selected_ci.selection import SetSolution
 from netket_irl.selected_ci.space import Space
-from netket_irl.workflows.locality import is_rotatable, turned
 from netket_irl.workflows.result import Result
-from netket_irl.workflows.training import (
-    USEFUL_OVERLAP,
-    Files,
-    progress_words,
-    sampled_state,
-)
 
 # Below this part of the energy, its rounding would decide whether an accuracy is met.
 FINEST = 1e-15

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from backflow_cases import energy_of, exact, hydrogens
 
-from netket_irl.workflows import backflow_training as training
+from netket_irl.engines import backflow_training as training
 
 
 @pytest.mark.slow

@@ -9,10 +9,10 @@ from pyscf.tools import fcidump
 from references import builtin, chain
 
 import netket_irl as irl
+from netket_irl.engines import pilot
+from netket_irl.engines.locality import localised
+from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
-from netket_irl.workflows import pilot
-from netket_irl.workflows.locality import localised
-from netket_irl.workflows.wishes import Wishes
 
 
 @cache

@@ -9,13 +9,13 @@ from netket_irl import archive
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import StepBar, announce, progress_bar
+from netket_irl.engines import backflow_training as training
+from netket_irl.engines.arnn import Files
+from netket_irl.engines.backflow_readout import Ending
+from netket_irl.engines.wishes import BACKFLOW, Wishes
 from netket_irl.errors import IRLWarning
 from netket_irl.models import FermionicBackflow
-from netket_irl.workflows import backflow_training as training
 from netket_irl.workflows.result import Result
-from netket_irl.workflows.sampled_readout import Ending
-from netket_irl.workflows.training import Files
-from netket_irl.workflows.wishes import BACKFLOW, Wishes
 
 # If nothing else bounds the run: enough for a few mHa on a chain of twenty atoms.
 DEFAULT_STEPS = 300
