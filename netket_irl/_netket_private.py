@@ -1,7 +1,7 @@
 """Every use of NetKet's private names, so that an upgrade has one file to check."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,17 @@ import numpy as np
 from flax import serialization
 from netket.experimental.operator import (
     ParticleNumberAndSpinConservingFermioperator2nd,
+    ParticleNumberConservingFermioperator2nd,
+)
+from netket.operator._fermion2nd.base import (
+    FermionOperator2ndBase as FermionOperator2ndBase,
+)
+from netket.operator._lazy import Adjoint as Adjoint
+from netket.operator._lazy import Transpose as Transpose
+
+CONSERVING_OPERATORS = (
+    ParticleNumberAndSpinConservingFermioperator2nd,
+    ParticleNumberConservingFermioperator2nd,
 )
 
 
@@ -182,6 +193,42 @@ def _term_tables(tensor: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]
         weights[number, : len(columns)] = square[row, columns]
     numbers = (np.cumsum(counts > 0) * (counts > 0)).reshape(half)
     return diagonal, (numbers, filled, weights)
+
+
+def conserving_terms(
+    operator: Any,
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
+    """The daggers, modes and weights in each table of a conserving operator."""
+    n = operator.hilbert.n_orbitals
+    for kind, tables in operator._operator_data.items():
+        for key, (numbers, filled, weights) in tables.items():
+            length, sectors = key if isinstance(key, tuple) else (key, (0,))
+            if not length:
+                yield (), np.zeros((1, 0), int), np.ravel(weights)
+                continue
+            if numbers is None:
+                first, weights = _entries(weights)
+                second = first
+            else:
+                first, rows = _entries(numbers)
+                row, column = np.nonzero(weights := np.asarray(weights)[rows])
+                first, second = first[row], np.asarray(filled)[rows[row], column]
+                weights = weights[row, column]
+            daggers = (1,) * (length // 2) + (0,) * (length // 2)
+            # A mixed table holds (i+ k)(j+ l), which is -i+ j+ k l.
+            sign = -1 if kind.startswith("mixed") else 1
+            for sector in sectors:
+                shift = n * np.array(sector, int)
+                modes = np.hstack([first + shift, second + shift])
+                yield daggers, modes, sign * weights
+
+
+def _entries(array: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The places and values of what a dense or sparse array holds."""
+    if isinstance(array, nk.jax.COOArray):
+        return np.asarray(array.coords).T, np.asarray(array.data)
+    array = np.asarray(array)
+    return np.argwhere(array), array[array != 0]
 
 
 def raising_interrupts() -> dict[str, bool]:

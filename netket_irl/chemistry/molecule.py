@@ -1,6 +1,7 @@
 """A molecule as NetKet sees it."""
 
 import re
+from collections.abc import Sized
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -184,6 +185,40 @@ class Molecule:
         """
         record = readers.read_openfermion(source)
         return cls._from_record(record, n_electrons, spin, **options)
+
+    @classmethod
+    def from_integrals(
+        cls,
+        one_body: Any,
+        two_body: Any,
+        n_electrons: int | tuple[int, int],
+        constant: float = 0.0,
+        *,
+        orbital_irreps: Any = None,
+        spin: int | None = None,
+        **options: Any,
+    ) -> "Molecule":
+        """Take integrals in real orthonormal orbitals, which keep their order.
+
+        Args:
+            one_body: ``h[p, q]``.
+            two_body: ``(pq|rs)`` in chemists' order, whole or as PySCF packs it.
+            n_electrons: ``(n_alpha, n_beta)``, or their sum.
+            constant: The nuclear repulsion and any core energy.
+            orbital_irreps: PySCF's ``orbsym``; `irrep` is then a number of that kind.
+            spin: ``n_alpha - n_beta`` for a sum; by default the lowest, as in PySCF.
+            **options: `frozen_core`, `active_space`, `irrep` and `total_spin`.
+        """
+        if isinstance(n_electrons, Sized) and np.shape(n_electrons) == (2,):
+            alpha, beta = (whole_number("n_electrons", x) for x in n_electrons)
+            if spin not in (None, alpha - beta):
+                raise InputError(
+                    f"spin={spin} contradicts {n_electrons}. Leave it out."
+                )
+            n_electrons, spin = alpha + beta, alpha - beta
+        count = whole_number("n_electrons", n_electrons)
+        record = readers.read_arrays(one_body, two_body, constant, orbital_irreps)
+        return cls._from_record(replace(record, spin=count % 2), count, spin, **options)
 
     @classmethod
     def _from_record(

@@ -31,9 +31,18 @@ OVERLAP_ERROR = 1e-6
 ABELIAN_PERIOD = 10
 
 
+def is_pyscf_source(source: Any) -> bool:
+    """Whether this is a molecule or crystal, a mean field, or a CAS object."""
+    return isinstance(source, gto.MoleBase | scf.hf.SCF) or _is_cas(source)
+
+
+def _is_cas(source: Any) -> bool:
+    return all(hasattr(source, name) for name in ("ncas", "nelecas", "get_h1eff"))
+
+
 def from_pyscf(source: Any, request: Request) -> System:
     """The system of a molecule, a mean field, or a CASCI or CASSCF object."""
-    is_cas = all(hasattr(source, name) for name in ("ncas", "nelecas", "get_h1eff"))
+    is_cas = _is_cas(source)
     mol = source.mol if is_cas or isinstance(source, scf.hf.SCF) else source
     if hasattr(mol, "lattice_vectors"):
         raise UnsupportedError("This is a crystal. Only molecules are supported.")

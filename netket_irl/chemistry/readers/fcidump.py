@@ -21,7 +21,7 @@ from netket_irl.chemistry.readers.tensors import (
     SYMMETRIC,
     Contradiction,
     fill,
-    obey_labels,
+    numberings,
     tolerance_of,
 )
 from netket_irl.chemistry.readers.text import Text
@@ -76,7 +76,9 @@ def parse_fcidump(text: Text | str) -> IntegralRecord:
         if orbsym and len(orbsym) == 2 * len(split.alpha):
             orbsym = [orbsym[index] for index in split.alpha]
 
-    labels, first_irrep = _checked_labels(orbsym, one_body, two_body)
+    fits = numberings(orbsym, one_body, two_body)
+    first_irrep = max(fits, default=1)
+    labels = fits.get(first_irrep)
     return IntegralRecord(
         one_body,
         two_body,
@@ -203,20 +205,6 @@ def _molpro_blocks(rows: IntegralRows, n: int) -> list[IntegralRows]:
             f"{len(ends)} lines of 0 0 0 0, not 6 in that order. Copy it again."
         )
     return [rows[(block == index) & (rank > 1)] for index in range(5)]
-
-
-def _checked_labels(
-    orbsym: list[int] | None, one_body: np.ndarray, two_body: np.ndarray
-) -> tuple[tuple[int, ...] | None, int]:
-    """Find a numbering in which the integrals obey ORBSYM, and its first number."""
-    if orbsym is not None and len(orbsym) == len(one_body) and min(orbsym) >= 0:
-        stated = np.array(orbsym)
-        # PySCF's label for a linear molecule ends in that of the D2h subgroup.
-        for labels, first in ((stated - 1, 1), (stated % 10, 0)):
-            in_range = labels.min() >= 0 and labels.max() < 8
-            if in_range and obey_labels(one_body, two_body, labels):
-                return tuple(labels.tolist()), first
-    return None, 1
 
 
 def _state_label(isym: int | None, first_irrep: int) -> int | None:

@@ -113,8 +113,8 @@ def refuse_mixed_spins(
     field = np.tensordot(two_body, rng.normal(size=(n, n)), 2)
     if is_paired(field) and is_paired(one_body + field):
         raise UnsupportedError(
-            f"The FCIDUMP's {n} orbitals are spin orbitals that mix alpha and beta, as "
-            "those of GHF do. Write it from RHF or ROHF orbitals."
+            f"These {n} orbitals are spin orbitals that mix alpha and beta, as "
+            "those of GHF do. Give the integrals of RHF or ROHF orbitals."
         )
 
 

@@ -94,6 +94,22 @@ def rotated(two_body: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.nda
     return two_body
 
 
+def numberings(
+    orbsym: list[int] | None, one_body: np.ndarray, two_body: np.ndarray
+) -> dict[int, tuple[int, ...]]:
+    """XOR labels that the integrals obey, by first number: Molpro's 1, PySCF's 0."""
+    if orbsym is None or len(orbsym) != len(one_body) or min(orbsym) < 0:
+        return {}
+    stated = np.array(orbsym)
+    # PySCF's label for a linear molecule ends in that of the D2h subgroup.
+    return {
+        first: tuple(labels.tolist())
+        for first, labels in ((1, stated - 1), (0, stated % 10))
+        if labels.min() >= 0 and labels.max() < 8
+        if obey_labels(one_body, two_body, labels)
+    }
+
+
 def obey_labels(one_body: np.ndarray, two_body: np.ndarray, labels: np.ndarray) -> bool:
     """Tell whether every integral whose labels do not cancel under XOR vanishes."""
     pairs = labels[:, None] ^ labels

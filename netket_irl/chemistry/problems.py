@@ -1,0 +1,36 @@
+"""Whatever a user may ask to have solved, as a `Molecule`."""
+
+import os
+from typing import Any
+
+from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
+from netket_irl.chemistry.molecule import Molecule, molecule_of
+from netket_irl.chemistry.pyscf_objects import is_pyscf_source
+from netket_irl.errors import InputError
+
+
+def as_molecule(problem: Any) -> Molecule:
+    """A `Molecule`, a built-in name, a PySCF object or a NetKet fermion operator."""
+    if isinstance(problem, Molecule):
+        return problem
+    if isinstance(problem, str) and builtin_name(problem):
+        return Molecule.builtin(problem)
+    if isinstance(problem, str | os.PathLike):
+        raise InputError(
+            f"No built-in molecule is named {str(problem)[:80]!r}. Give "
+            "Molecule(geometry), Molecule.from_file(path), or one of "
+            f"{', '.join(builtin_geometries())}."
+        )
+    if is_pyscf_source(problem):
+        return Molecule.from_pyscf(problem)
+    import netket as nk
+
+    from netket_irl.hamiltonian.from_netket import as_system
+
+    if isinstance(problem, nk.operator.AbstractOperator):
+        return molecule_of(as_system(problem))
+    raise InputError(
+        f"A {type(problem).__name__} is no problem to solve. Give a Molecule, a "
+        "built-in name, a PySCF Mole, mean field or CAS object, or a NetKet fermion "
+        "operator. Molecule.from_integrals and from_openfermion take other forms."
+    )
