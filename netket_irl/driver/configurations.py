@@ -11,7 +11,7 @@ import netket as nk
 import numpy as np
 from netket.hilbert.constraint import SumConstraint, SumOnPartitionConstraint
 
-from netket_irl.tangent import devices
+from netket_irl.montecarlo import devices
 from netket_irl.tangent.hermiticity import count_states
 
 # A site with more levels stands for one without a cutoff, which has no uniform measure.

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from netket_irl.errors import IRLWarning
+from netket_irl.montecarlo import devices
 from netket_irl.step import PyTree
-from netket_irl.tangent import devices
 
 # Two rates within this share are the same: a slow schedule passes, momentum does not.
 SAME_RATE = 0.05

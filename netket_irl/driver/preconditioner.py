@@ -13,8 +13,8 @@ from netket_irl.driver.controls import Controls, Scheduled
 from netket_irl.driver.learning_rate import RateObserver
 from netket_irl.driver.stepper import Stepper
 from netket_irl.errors import IRLWarning
+from netket_irl.montecarlo import devices
 from netket_irl.step import Eigensolver, Equations, Frozen, Proposal, PyTree
-from netket_irl.tangent import devices
 
 # Comparing the driver's gradient with ours costs one more gradient, so is done seldom.
 COMPARE_EVERY = 20

@@ -8,15 +8,16 @@ import netket as nk
 import numpy as np
 
 from netket_irl.errors import IRLWarning
-from netket_irl.tangent import devices
-from netket_irl.tangent.compiled import sampled_network
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.energy import require_squared_sampling
 
 # A check costs one model pass over the samples, and a chain that has left stays out.
 CHECK_EVERY = 20
 
 
 class SamplerCheck:
-    """Warns once for each sampler whose samples leave the space or the model."""
+    """Refuses a sampler of another power, and warns once of each that strays."""
 
     def __init__(self) -> None:
         self._sampler: Any = None
@@ -26,6 +27,7 @@ class SamplerCheck:
         """Call this before each step, and say whether the step uses the samples."""
         if not isinstance(state, nk.vqs.MCState):
             return
+        require_squared_sampling(state)
         if state.sampler is not self._sampler:
             self._sampler, self._n_calls, self._has_warned = state.sampler, 0, False
         if is_sampled and self._n_calls % CHECK_EVERY == 0:
@@ -49,8 +51,7 @@ def _fault(state: nk.vqs.MCState) -> str | None:
             f"{len(samples)} samples break its constraint, so sampled values are "
             "wrong. Use a rule that keeps to it, such as MetropolisExchange."
         )
-    network = sampled_network(state)
-    log_psi = network.log_psi(network.theta, samples)
+    log_psi = amplitudes_of(state).log_psi(samples)
     if n_zeros := np.count_nonzero(log_psi.real == -np.inf):
         return (
             f"The sampler leaves the model's sector: {n_zeros} of {len(samples)} "

@@ -7,7 +7,7 @@ import numpy as np
 
 from netket_irl.driver.configurations import representatives
 from netket_irl.driver.molecular import system_of
-from netket_irl.tangent.connections import diagonal
+from netket_irl.montecarlo.rows import diagonal
 
 # A larger space is averaged over this many uniform draws, at the cost of a few steps.
 # Their noise is far below that of a sampled variance.

@@ -16,9 +16,9 @@ from netket_irl.fock.sampled_density import SampleBlock
 from netket_irl.fock.sector import Sector
 from netket_irl.fock.threads import chunks
 from netket_irl.limits import require_memory
+from netket_irl.montecarlo import devices
 from netket_irl.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
-from netket_irl.tangent import devices
 from netket_irl.tangent.compiled import sampled_network
 
 # Independent estimates, whose spread gives an error bar that is good to an eighth.

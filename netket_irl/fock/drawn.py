@@ -10,6 +10,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.jit import compiled
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.threads import chunks, threaded_map
+from netket_irl.montecarlo.thinning import threshold
 
 # Rows in one task of a thread: about a millisecond of work.
 TASK = 64
@@ -27,27 +28,22 @@ class DrawnRows:
         ends: Row ``i`` has the elements from ``ends[i]`` to ``ends[i + 1]``. The first
             is the diagonal one.
         column: For each element, its place in `configurations`.
-        value: Its exact value.
+        element: Its exact value, without the weight that a drawn one counts with.
         cutoffs: For each row. A smaller element was drawn, with the chance
-            ``|value| / cutoff``, and counts with the size of the cutoff.
+            ``|element| / cutoff``, and counts with the size of the cutoff.
     """
 
     configurations: Packed
     own: np.ndarray
     ends: np.ndarray
     column: np.ndarray
-    value: np.ndarray
+    element: np.ndarray
     cutoffs: np.ndarray
 
     @property
     def row(self) -> np.ndarray:
         """For each element, its row."""
         return np.repeat(np.arange(len(self.own)), np.diff(self.ends))
-
-    @property
-    def element(self) -> np.ndarray:
-        """The exact elements, without the weights of those that were drawn."""
-        return self.value
 
     def select(self, rows: np.ndarray) -> "DrawnRows":
         """The part that belongs to some of the rows."""
@@ -56,7 +52,7 @@ class DrawnRows:
         kept = np.arange(ends[-1]) + np.repeat(self.ends[rows] - ends[:-1], sizes)
         words = self.configurations.words.take(self.column[kept], axis=0)
         listed = replace(self.configurations, words=words)
-        return _without_repeats(listed, ends, self.value[kept], self.cutoffs[rows])
+        return _without_repeats(listed, ends, self.element[kept], self.cutoffs[rows])
 
     def local_energies(self, log_psi: np.ndarray) -> np.ndarray:
         """``(H psi) / psi`` on the rows, from the logarithms on `configurations`."""
@@ -70,19 +66,21 @@ class DrawnRows:
         def fill(part: slice) -> None:
             ends, cutoffs = self.ends[part.start : part.stop + 1], self.cutoffs[part]
             _sum_rows(
-                ends, self.column, self.value, cutoffs, logs, local[part], noise[part]
+                ends, self.column, self.element, cutoffs, logs, local[part], noise[part]
             )
 
         threaded_map(fill, chunks(len(self.own), TASK))
         return (local if log_psi.dtype.kind == "c" else local.real), noise
 
 
-class RowSource:
+class IntegralRows:
     """Lists the rows of one Hamiltonian, for given numbers of electrons.
 
     Attributes:
         width: The most elements that a row can have.
     """
+
+    can_draw = True
 
     def __init__(self, integrals: Integrals, n_electrons: tuple[int, int]) -> None:
         self._integrals, self._n_electrons = integrals, n_electrons
@@ -118,15 +116,10 @@ class RowSource:
     def cutoff_for(self, configurations: np.ndarray, count: int) -> float:
         """The cutoff at which rows like these keep `count` elements; 0 if all fit."""
         exact = self.rows(configurations[:N_TRIAL_ROWS])
-        sizes = np.sort(abs(np.delete(exact.value, exact.ends[:-1])))
-        total = count * len(exact.own)
-        if len(sizes) <= total:
-            return 0.0
-        # With the k largest kept whole, the others share the places that are left.
-        cutoffs = np.cumsum(sizes)[::-1][:total] / np.arange(total, 0, -1)
-        return float(cutoffs[np.argmax(sizes[::-1][:total] <= cutoffs)])
+        sizes = abs(np.delete(exact.element, exact.ends[:-1]))
+        return float(threshold(sizes, count * len(exact.own)))
 
-    def singles(self, configurations: np.ndarray, count: int) -> np.ndarray:
+    def nearby(self, configurations: np.ndarray, count: int) -> np.ndarray:
         """About `count` single excitations, of the first `configurations`.
 
         Unlike the rows they cross into other irreps, where a model may go astray.

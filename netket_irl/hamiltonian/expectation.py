@@ -5,7 +5,6 @@ model sees each determinant once, a bounded number of them at a time.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,56 +12,27 @@ import netket as nk
 import numpy as np
 from netket.jax import sharding
 
-from netket_irl._netket_private import apply_function
-from netket_irl.fock.drawn import RowSource
-from netket_irl.fock.packed import Packed
+from netket_irl.fock.drawn import IntegralRows
 from netket_irl.fock.threads import chunks
-from netket_irl.models.backflow.host import compiled_twin
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import amplitudes_of
 
 # The elements that are listed at once, at about 70 bytes each.
 ELEMENTS_AT_ONCE = 2**21
-# Configurations per device in one model call: within a CPU's cache, or a GPU's fill.
-CPU_BLOCK, ACCELERATOR_BLOCK = 256, 8192
 
 
 def local_values(
-    source: RowSource, state: nk.vqs.MCState, chunk_size: int | None = None
+    source: IntegralRows, state: nk.vqs.MCState, chunk_size: int | None = None
 ) -> jax.Array:
     """``(H psi) / psi`` on each of the state's samples, in their shape."""
-    samples = np.asarray(sharding.gather(state.samples))
+    samples = devices.to_host(state.samples)
     flat = samples.reshape(-1, samples.shape[-1])
     rows, row_of_sample = np.unique(flat, axis=0, return_inverse=True)
-    log_psi, parts = _amplitudes_of(state, chunk_size), []
+    log_psi, parts = amplitudes_of(state, chunk_size).log_psi, []
     for part in chunks(len(rows), max(ELEMENTS_AT_ONCE // source.width, 1)):
         links = source.rows(rows[part])
         parts.append(links.local_energies(log_psi(links.configurations)))
     return _by_chain(np.concatenate(parts)[row_of_sample].reshape(samples.shape[:-1]))
-
-
-def _amplitudes_of(
-    state: nk.vqs.MCState, chunk_size: int | None
-) -> Callable[[Packed], np.ndarray]:
-    if (twin := compiled_twin(state.model, state.parameters)) is not None:
-        return twin.log_psi
-    size = CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
-    size = min(size, chunk_size or size) * jax.device_count()
-    apply = partial(_log_psi, apply_function(state), state.variables)
-
-    def log_psi(configurations: Packed) -> np.ndarray:
-        count = len(configurations)
-        # The last block is filled up with repeats, so that one shape is compiled.
-        blocks = np.minimum(np.arange(count + -count % size), count - 1)
-        parts = [apply(configurations[block]) for block in blocks.reshape(-1, size)]
-        values = np.concatenate([sharding.gather(part) for part in parts])[:count]
-        # The phase of a zero may be NaN.
-        return np.where(values.real == -np.inf, -np.inf, values)
-
-    return log_psi
-
-
-@partial(jax.jit, static_argnums=0)
-def _log_psi(apply: Callable, variables: Any, x: jax.Array) -> jax.Array:
-    return apply(variables, sharding.shard_along_axis(x, 0)).reshape(len(x))
 
 
 @jax.jit

@@ -9,8 +9,9 @@ import numpy as np
 from netket_irl.errors import InputError
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.threads import chunks, threaded_map
-from netket_irl.models.backflow.host import HostBackflow, compiled_twin
+from netket_irl.models.backflow.host import HostBackflow
 from netket_irl.models.backflow.lanes import WIDTH
+from netket_irl.montecarlo.amplitudes import compiled_twin
 from netket_irl.sampler import walk
 from netket_irl.sampler.moves import ExcitationRule, Odds
 

@@ -1,23 +1,21 @@
 """Models that bring compiled code of their own, for sampled work on one CPU.
 
-Such a model has ``on_host(parameters)``, which gives ``None`` or an object with
+Their twins have real amplitudes, with the ``rounding`` that they state, and
 
-- ``log_psi(configurations)``, for real amplitudes, with the rounding ``epsilon``;
-- ``factors(configurations, dtype)``: for each leaf of the parameters, taken as a stack
-  of matrices, two arrays ``[matrix, row, term, :]`` whose outer products, summed over
-  the terms, are the gradient on a row;
-- ``single_gram(factors)``, the Gram matrix of those gradients in single precision.
+- ``factors(configurations, dtype)``: a tree like that of the parameters. For each
+  leaf, taken as a stack of matrices, it has two arrays ``[matrix, row, term, :]``
+  whose outer products, summed over the terms, are the gradient on a row;
+- ``single_gram(pairs)``, the Gram matrix of those gradients in single precision.
 """
 
 from typing import Any
 
-import jax
 import numpy as np
 from netket.utils import timing
 from netket.vqs import VariationalState
 
+from netket_irl.montecarlo.amplitudes import compiled_twin
 from netket_irl.step import StepOptions
-from netket_irl.tangent import devices
 from netket_irl.tangent.jacobian import GramJacobian, Rows
 from netket_irl.tangent.network import Network
 
@@ -31,12 +29,9 @@ def sampled_network(
     state: VariationalState, options: StepOptions | None = None
 ) -> Network:
     """The state's model, in its own compiled code if it has any that applies."""
-    is_alone = devices.on_cpu() and jax.device_count() == 1
     is_whole = options is None or options.frozen is None
-    hook = getattr(state.model, "on_host", None) if is_alone and is_whole else None
-    if hook is None or hook(state.parameters) is None:
-        return Network(state, options)
-    return CompiledNetwork(state, options)
+    has_twin = is_whole and compiled_twin(state.model, state.parameters)
+    return (CompiledNetwork if has_twin else Network)(state, options)
 
 
 class CompiledNetwork(Network):
@@ -45,7 +40,7 @@ class CompiledNetwork(Network):
     def __init__(self, state: VariationalState, options: StepOptions | None) -> None:
         super().__init__(state, options)
         self._on_host = state.model.on_host
-        self.rounding = max(self.epsilon, self.at(self.theta).epsilon)
+        self.rounding = max(self.epsilon, self.at(self.theta).rounding)
 
     def leaves(self, theta: np.ndarray) -> list[np.ndarray]:
         """The leaves of the parameters, as views."""
@@ -74,7 +69,8 @@ class FactoredJacobian(GramJacobian):
         self._network = network
         self._dtype = np.float32 if rows.weights.max() < FLAT_WEIGHT else np.float64
         self._model = network.at(network.theta)
-        self._factors = self._model.factors(rows.configurations, self._dtype)
+        factors = self._model.factors(rows.configurations, self._dtype)
+        self._factors = network.model.structure.flatten_up_to(factors)
         self._weights, self._roots = rows.weights, np.sqrt(rows.weights)
 
     def apply(self, change: np.ndarray) -> np.ndarray:

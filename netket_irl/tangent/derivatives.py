@@ -5,8 +5,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from netket_irl.montecarlo import devices
 from netket_irl.step import Mode, PyTree
-from netket_irl.tangent import devices
 from netket_irl.tangent.network import Model
 
 

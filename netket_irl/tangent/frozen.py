@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from netket_irl.montecarlo import devices
 from netket_irl.step import Frozen, PyTree
-from netket_irl.tangent import devices
 
 # The collection of variables that holds a `Held`.
 HELD = "netket_irl held"

@@ -15,8 +15,10 @@ from netket_irl.errors import InputError, TooLargeError, UnsupportedError
 from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.lanczos import LanczosResult
 from netket_irl.limits import require_memory
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import double
+from netket_irl.montecarlo.thinning import thin
 from netket_irl.step import Memory, Mode, Proposal, Step, StepOptions, StepReport
-from netket_irl.tangent import devices
 from netket_irl.tangent.bordered import lowest_direction
 from netket_irl.tangent.hermiticity import count_states
 from netket_irl.tangent.jacobian import (
@@ -28,10 +30,9 @@ from netket_irl.tangent.jacobian import (
     storable_rows,
 )
 from netket_irl.tangent.metric import Eigenbasis
-from netket_irl.tangent.network import Network, double
+from netket_irl.tangent.network import Network
 from netket_irl.tangent.printed import printed_change
 from netket_irl.tangent.retraction import landings
-from netket_irl.tangent.thinning import thin
 
 # Past this, the sparse Hamiltonian alone takes tens of gigabytes.
 MAX_STATES = 2**24

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from netket_irl.errors import UnsupportedError
 from netket_irl.hermitian import require_hermitian_matrix
-from netket_irl.tangent import devices
-from netket_irl.tangent.connections import Connections, distinct
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.rows import Connections, distinct
 
 # Up to this size, checking every element costs less than a step.
 MAX_COMPLETE_CHECK = 1024

@@ -14,9 +14,11 @@ from scipy.linalg import blas
 
 from netket_irl.errors import IRLWarning
 from netket_irl.limits import require_memory
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import double
 from netket_irl.step import Mode
-from netket_irl.tangent import derivatives, devices
-from netket_irl.tangent.network import Network, as_real, double
+from netket_irl.tangent import derivatives
+from netket_irl.tangent.network import Network, as_real
 
 # A stored Jacobian must leave a small GPU room for the model.
 MAX_BYTES_PER_DEVICE = 4e9

@@ -13,14 +13,11 @@ from netket.vqs import VariationalState
 
 from netket_irl._netket_private import apply_function
 from netket_irl.errors import UnsupportedError
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import ModelAmplitudes, block_size, double
 from netket_irl.step import PyTree, StepOptions
-from netket_irl.tangent import devices, frozen
+from netket_irl.tangent import frozen
 
-# Configurations per device in one model call. A CPU is fastest within its cache, so
-# there a model gets fewer, the more parameters it has.
-MIN_CPU_BLOCK, MAX_CPU_BLOCK, CPU_WORK = 32, 512, 2**23
-# An accelerator needs this many to be kept busy.
-ACCELERATOR_BLOCK = 8192
 # Holomorphy is tested off the parameters, where zeros could hide a conjugate.
 TEST_OFFSET = 0.01
 # Powers of the rounding error: the best spacing of a central difference, and a
@@ -93,11 +90,8 @@ class Network:
         self.theta = np.concatenate([as_real(devices.to_host(a)) for a in leaves])
         self.epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
         self.rounding = self.epsilon
-        size = sum(map(_n_reals, jax.tree.leaves(state.parameters)))
-        cached = min(max(CPU_WORK // size, MIN_CPU_BLOCK), MAX_CPU_BLOCK)
-        per_device = cached if devices.on_cpu() else ACCELERATOR_BLOCK
-        self.block = _limited(devices.device_count() * per_device, state.chunk_size)
-        self.backward_block = _limited(self.block, options.chunk_size_bwd)
+        self.block = block_size(state.parameters, state.chunk_size)
+        self.backward_block = devices.limited(self.block, options.chunk_size_bwd)
 
     def arguments(self, theta: np.ndarray) -> PyTree:
         """`theta` in the form that :attr:`model` takes."""
@@ -110,20 +104,10 @@ class Network:
         return free if held is None else frozen.merged(free, held)
 
     def log_psi(self, theta: np.ndarray, configurations: Any) -> np.ndarray:
-        """Log amplitudes in the model's own type; ``-inf`` for a zero.
-
-        The configurations are an array, or anything whose slices are.
-        """
-        parameters = self.arguments(theta)
-        parts = [
-            _log_psi(self.model, parameters, self.rest, block)
-            for block in devices.blocks(configurations, self.block)
-        ]
-        values = np.concatenate([np.asarray(part) for part in parts])
-        values = values[: len(configurations)]
-        # The phase of a zero may be NaN.
-        values[values.real == -np.inf] = -np.inf
-        return values
+        """As :meth:`.Amplitudes.log_psi`, at any parameters."""
+        variables = {"params": self.arguments(theta), **self.rest}
+        psi = ModelAmplitudes(self.model.apply, variables, self.block)
+        return psi.log_psi(configurations)
 
     def is_holomorphic(self, configurations: np.ndarray) -> bool:
         """Whether the Cauchy-Riemann equations hold at a random point nearby."""
@@ -153,24 +137,9 @@ class Network:
         return bool((abs(np.sin(turns - turns[0])) > self.epsilon**0.5).any())
 
 
-def _n_reals(leaf: jax.Array) -> int:
-    return leaf.size * (2 if jnp.iscomplexobj(leaf) else 1)
-
-
-def _limited(block: int, limit: int | None) -> int:
-    """At most `limit` configurations, but equally many, and some, for each device."""
-    n_devices = devices.device_count()
-    return max(min(block, limit or block) // n_devices, 1) * n_devices
-
-
 def as_real(array: np.ndarray) -> np.ndarray:
     """Flat and in double precision, with each complex number as two entries."""
     return np.ascontiguousarray(double(array)).reshape(-1).view(float)
-
-
-def double(array: np.ndarray) -> np.ndarray:
-    """The array in double precision, real or complex as it was."""
-    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
 def principal(logarithm: np.ndarray) -> np.ndarray:
@@ -183,8 +152,3 @@ def principal(logarithm: np.ndarray) -> np.ndarray:
 @partial(jax.jit, static_argnums=0)
 def _unflatten(model: Model, theta: jax.Array) -> PyTree:
     return jax.tree.map(devices.replicate, model.unflatten(theta))
-
-
-@partial(jax.jit, static_argnums=0)
-def _log_psi(model: Model, parameters: PyTree, rest: PyTree, x: jax.Array) -> jax.Array:
-    return devices.replicate(model(parameters, rest, devices.split(x)))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netket_irl.montecarlo.amplitudes import double
 from netket_irl.tangent.jacobian import Rows
-from netket_irl.tangent.network import Network, double, principal
+from netket_irl.tangent.network import Network, principal
 
 # A logarithm cannot reach zero, so one step asks no amplitude to shrink by more.
 SMALLEST_RATIO = 0.3

@@ -28,7 +28,7 @@ def test_whole_rows_are_exact_and_hold_no_repeat(molecule):
     links = molecule.hamiltonian.row_source.rows(every)
     np.testing.assert_allclose(links.local_energies(logs(links)), local, atol=1e-11)
     assert len(set(zip(links.row, links.column))) == len(links.column)
-    assert links.value.all()
+    assert links.element.all()
     part = links.select(np.array([1, 7]))
     np.testing.assert_allclose(part.local_energies(logs(part)), local[[1, 7]])
 

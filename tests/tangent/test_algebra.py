@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from general_cases import KINDS, Layer, flat, ising, log_derivatives
 
-from netket_irl.tangent.connections import Connections, distinct
+from netket_irl.montecarlo.rows import Connections, distinct
+from netket_irl.montecarlo.thinning import thin
 from netket_irl.tangent.jacobian import (
     ImplicitJacobian,
     Rows,
@@ -16,7 +17,6 @@ from netket_irl.tangent.metric import Eigenbasis, LeastSquares
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled.batch import Batch, measure
 from netket_irl.tangent.sampled.descent import fitted_noise
-from netket_irl.tangent.thinning import thin
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from netket_irl.fock.packed import Packed
@@ -19,12 +18,6 @@ TASK = 4096
 GRADIENT_TASK = 128
 
 
-def compiled_twin(model: Any, parameters: Any) -> "HostBackflow | None":
-    """The model in compiled code, if it has any and one CPU does all the work."""
-    is_alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return model.on_host(parameters) if is_alone and hasattr(model, "on_host") else None
-
-
 class HostBackflow:
     """What the sampler and the sampled step use in place of the module, on a CPU.
 
@@ -32,7 +25,7 @@ class HostBackflow:
     different wavefunction, whose energy differs by far less than any error bar.
     """
 
-    epsilon = float(np.finfo(np.float32).eps)
+    rounding = float(np.finfo(np.float32).eps)
     single_gram = staticmethod(gram_of)
 
     def __init__(self, form: Form, parameters: Mapping[str, Any]) -> None:
@@ -73,7 +66,7 @@ class HostBackflow:
 
     def factors(
         self, configurations: np.ndarray, dtype: type
-    ) -> list[tuple[np.ndarray, ...]]:
+    ) -> dict[str, tuple[np.ndarray, ...]]:
         """For each parameter, by name, two arrays ``[block, row, image, :]``.
 
         On a row, the gradient of ``log psi`` by each block of the parameter is their
@@ -89,12 +82,12 @@ class HostBackflow:
             whole = np.concatenate(arrays, axis=1)
             return whole.reshape(len(whole), len(configurations), -1, whole.shape[2])
 
-        return [tuple(map(joined, zip(*pairs))) for pairs in zip(*parts)]
+        return {k: tuple(map(joined, zip(*(x[k] for x in parts)))) for k in parts[0]}
 
     @np.errstate(all="ignore")
     def _factors(
         self, parameters: dict, configurations: np.ndarray
-    ) -> list[tuple[np.ndarray, ...]]:
+    ) -> dict[str, tuple[np.ndarray, ...]]:
         form, dtype = self._form, parameters["output"].dtype
         stages = form.stages(np, parameters, configurations)
         z, n, count = stages.features, form.n_orbitals, form.n_determinants
@@ -129,14 +122,14 @@ class HostBackflow:
         by_hidden = by_output @ output.swapaxes(1, 2) * form.unit_slopes(stages.inputs)
         by_jastrow = form.jastrow_scale * shares.sum(axis=1, keepdims=True) * z
         one = z[None, :, :1]
-        return [
-            (one, _summed_over_orbitals(stages.seen, by_hidden)),
-            (one, _summed_over_orbitals(stages.units, by_output)),
-            (stages.seen, OWN_SCALE * by_hidden),
-            (z[None], by_jastrow[None]),
-            (one, by_orbitals.reshape(1, len(z), -1)),
-            (OWN_SCALE * stages.units, by_output),
-        ]
+        return {
+            "common_hidden": (one, _summed_over_orbitals(stages.seen, by_hidden)),
+            "common_output": (one, _summed_over_orbitals(stages.units, by_output)),
+            "hidden": (stages.seen, OWN_SCALE * by_hidden),
+            "jastrow": (z[None], by_jastrow[None]),
+            "orbitals": (one, by_orbitals.reshape(1, len(z), -1)),
+            "output": (OWN_SCALE * stages.units, by_output),
+        }
 
 
 def _summed_over_orbitals(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl._netket_private import first_samples
-from netket_irl.tangent import devices
+from netket_irl.montecarlo import devices
 
 # With fewer samples, the fixed work of a step outweighs them.
 FEWEST = 128

@@ -9,14 +9,15 @@ import numpy as np
 from netket.utils import timing
 
 from netket_irl._netket_private import local_energies_at
-from netket_irl.tangent import devices
-from netket_irl.tangent.connections import Connections, distinct
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import double
+from netket_irl.montecarlo.drawing import Drawing
+from netket_irl.montecarlo.rows import distinct, rows_of
+from netket_irl.montecarlo.thinning import thin
 from netket_irl.tangent.jacobian import Rows
-from netket_irl.tangent.network import Network, double
+from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled.allowance import compile_statistics, draw
-from netket_irl.tangent.sampled.drawing import Drawing
 from netket_irl.tangent.sampled.fringe import Surroundings
-from netket_irl.tangent.thinning import thin
 
 # A core that fewer of the samples fall into is not worth its rows.
 MIN_CORE_SHARE = 0.125
@@ -176,15 +177,8 @@ def _measure_discrete(
     size = len(flat)
     capacity = max(size, min(MIN_ROWS, CHEAP_ENTRIES // len(network.theta)))
     configurations, row_of_sample, in_core = _choose_rows(flat, core, capacity)
-    source = getattr(hamiltonian, "row_source", None)
-    if source is not None:
-        drawing = drawing.started(source, configurations)
-
-    def expand(rows: np.ndarray, counts: np.ndarray) -> Any:
-        if source is None:
-            return Connections.of(hamiltonian, rows)
-        return drawing.rows(source, rows, counts)
-
+    source = rows_of(hamiltonian)
+    drawing = drawing.started(source, configurations)
     chances = in_core.astype(float)
     is_peaked = bool(
         growth
@@ -196,13 +190,13 @@ def _measure_discrete(
         most = min(MAX_BLOCK, BLOCK_ENTRIES // len(network.theta))
         capacity = max(capacity, min(growth * capacity, most))
         core = core.astype(flat.dtype)
-        links = expand(core, np.ones(len(core), int))
-        unlinked = source.singles(core, len(links.column)) if source else core[:0]
+        links = drawing.rows(source, core, np.ones(len(core), int))
+        unlinked = source.nearby(core, len(links.column))
         around = Surroundings.of(links, unlinked, network)
         rng = drawing.random(flat)
         configurations, row_of_sample, chances = around.rows(flat, capacity, rng)
     counts = np.bincount(row_of_sample, minlength=len(configurations))
-    links = expand(configurations, counts)
+    links = drawing.rows(source, configurations, counts)
     everywhere = network.log_psi(network.theta, links.configurations)
     log_psi = everywhere[links.own]
     local, noise = links.local_energies_and_noise(everywhere)
@@ -234,7 +228,7 @@ def _measure_discrete(
 
     live = weights > 0
     local = np.where(live, local, 0)
-    if source is not None:
+    if source.can_draw:
         variance = weights @ abs(local - weights @ local) ** 2
         felt = (weights * np.maximum(counts, 1))[live] @ noise[live]
         drawing = drawing.steered(links, felt, variance)

@@ -3,10 +3,11 @@
 import numpy as np
 from netket.utils import timing
 
+from netket_irl.montecarlo.amplitudes import double
 from netket_irl.step import StepOptions
 from netket_irl.tangent.jacobian import Jacobian
 from netket_irl.tangent.metric import LeastSquares
-from netket_irl.tangent.network import Network, double, principal
+from netket_irl.tangent.network import Network, principal
 from netket_irl.tangent.retraction import landings
 from netket_irl.tangent.sampled.batch import Batch
 from netket_irl.tangent.sampled.history import MIN_SHIFT, History

@@ -7,10 +7,10 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from netket_irl.tangent import devices
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.drawing import NOISE_SHARE, Drawing
 from netket_irl.tangent.compiled import sampled_network
 from netket_irl.tangent.network import Network
-from netket_irl.tangent.sampled.drawing import NOISE_SHARE, Drawing
 
 # Samples of each chain that are dropped, since the chains knew other parameters.
 WARM_UP = 8

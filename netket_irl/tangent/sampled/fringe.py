@@ -5,12 +5,13 @@ where most of the error in the energy lies.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from netket_irl.tangent.connections import distinct
-from netket_irl.tangent.network import Network, double
+from netket_irl.montecarlo.amplitudes import double
+from netket_irl.montecarlo.rows import OperatorRows, distinct
+from netket_irl.montecarlo.thinning import threshold
+from netket_irl.tangent.network import Network
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,9 @@ class Surroundings:
     importance: np.ndarray
 
     @classmethod
-    def of(cls, links: Any, unlinked: np.ndarray, network: Network) -> "Surroundings":
+    def of(
+        cls, links: OperatorRows, unlinked: np.ndarray, network: Network
+    ) -> "Surroundings":
         """From the core's rows, and further configurations to keep an eye on."""
         linked = links.configurations[:]
         pool, place = distinct(np.concatenate([linked, unlinked.astype(linked.dtype)]))
@@ -59,20 +62,10 @@ class Surroundings:
         chances[of_own] = 1
         is_open = ~is_kept[of_own]
         others, importance = of_own[is_open], self.importance[is_open]
-        chances[others] = _chances(importance, capacity - is_kept.sum())
+        level = threshold(importance, capacity - is_kept.sum())
+        chances[others] = np.minimum(importance / level, 1) if level else importance > 0
         # Even marks along the chances, in order of size, leave little noise.
         others = others[np.argsort(importance, kind="stable")]
         marks = np.floor(np.cumsum(chances[others]) + rng.uniform(1e-6, 1 - 1e-6))
         is_kept[others[np.diff(marks, prepend=0) > 0]] = True
         return pool[is_kept], (np.cumsum(is_kept) - 1)[of_sample], chances[is_kept]
-
-
-def _chances(importance: np.ndarray, count: int) -> np.ndarray:
-    """In proportion to `importance` but at most 1, and `count` in sum."""
-    if np.count_nonzero(importance) <= count:
-        return (importance > 0).astype(float)
-    ascending = np.sort(importance)
-    # With the k largest taken for sure, the others share the places that are left.
-    levels = np.cumsum(ascending)[::-1][:count] / np.arange(count, 0, -1)
-    level = levels[np.argmax(ascending[::-1][:count] <= levels)]
-    return np.minimum(importance / level, 1)

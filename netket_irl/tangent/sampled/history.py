@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.step import Memory
-from netket_irl.tangent.sampled.drawing import Drawing
 
 # The linear method's step is divided by 1 + NOISE_WEIGHT * noise + age / PATIENCE,
 # since a whole step would fit all of the samples' noise.

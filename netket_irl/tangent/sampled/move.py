@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netket_irl.lanczos import LanczosResult
-from netket_irl.tangent.network import double
+from netket_irl.montecarlo.amplitudes import double
 from netket_irl.tangent.sampled.batch import Batch
 
 

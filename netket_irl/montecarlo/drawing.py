@@ -1,18 +1,11 @@
-"""Operators that draw the small elements of their rows, and how many they draw.
-
-Such an operator has a ``row_source`` with
-
-- ``rows(configurations, cutoffs, rng)``, which is like ``Connections`` and also has
-  ``local_energies_and_noise``. Elements below a row's cutoff are drawn without bias;
-- ``cutoff_for(configurations, count)``, at which rows have about `count` elements;
-- ``singles(configurations, count)``: others nearby, whether it links them or not.
-"""
+"""How many of the small elements of long rows are drawn."""
 
 import zlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from netket_irl.montecarlo.rows import OperatorRows, RowSource
 
 # Rows this short are summed whole: drawing would save little of a step's time.
 WHOLE_ROW = 256
@@ -38,7 +31,7 @@ class Drawing:
     cutoff: float = np.nan
     n_batches: int = 0
 
-    def started(self, source: Any, configurations: np.ndarray) -> "Drawing":
+    def started(self, source: RowSource, configurations: np.ndarray) -> "Drawing":
         """With a first cutoff, if there was none."""
         if not np.isnan(self.cutoff):
             return self
@@ -51,12 +44,14 @@ class Drawing:
         sums = (zlib.crc32(array.tobytes()) for array in arrays)
         return np.random.default_rng([self.n_batches, *sums])
 
-    def rows(self, source: Any, configurations: np.ndarray, counts: np.ndarray) -> Any:
+    def rows(
+        self, source: RowSource, x: np.ndarray, counts: np.ndarray
+    ) -> OperatorRows:
         """The rows. One that stands for several samples draws more finely."""
         cutoffs = self.cutoff / np.maximum(counts, 1)
-        return source.rows(configurations, cutoffs, self.random(counts, configurations))
+        return source.rows(x, cutoffs, self.random(counts, x))
 
-    def steered(self, links: Any, noise: float, variance: float) -> "Drawing":
+    def steered(self, links: OperatorRows, noise: float, variance: float) -> "Drawing":
         """For the next batch, if `noise` of this one's `variance` came from drawing."""
         factor = 1.0
         if noise > 0 and np.isfinite(noise + variance):

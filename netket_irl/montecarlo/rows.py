@@ -1,15 +1,16 @@
-"""The matrix elements that leave a set of configurations, without repeats."""
+"""The rows of an operator, from its own kernels or from ``get_conn_padded``."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import netket as nk
 import numpy as np
 
-from netket_irl.tangent import devices
-from netket_irl.tangent.network import double
+from netket_irl.errors import UnsupportedError
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import double
 
 # Configurations per device that an operator expands at once; the padding is large.
 OPERATOR_BLOCK = 256
@@ -17,17 +18,84 @@ OPERATOR_BLOCK = 256
 HASH_MULTIPLIERS, HASH_SHIFT = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB), np.uint64(31)
 
 
+class OperatorRows(Protocol):
+    """Some rows of an operator, as a sparse matrix over distinct configurations."""
+
+    @property
+    def configurations(self) -> Any:
+        """The rows, and all that they connect to, once each. Slices are arrays."""
+
+    @property
+    def own(self) -> np.ndarray:
+        """For each row, its place in `configurations`."""
+
+    @property
+    def row(self) -> np.ndarray:
+        """For each element, its row."""
+
+    @property
+    def column(self) -> np.ndarray:
+        """For each element, its place in `configurations`. A pair may occur twice."""
+
+    @property
+    def element(self) -> np.ndarray:
+        """The exact elements. Of drawn rows their plain sum is biased."""
+
+    def select(self, rows: np.ndarray) -> "OperatorRows":
+        """The part that belongs to some of the rows, given in ascending order."""
+
+    def local_energies(self, log_psi: np.ndarray) -> np.ndarray:
+        """``(H psi) / psi`` on the rows, from the logarithms on `configurations`."""
+
+    def local_energies_and_noise(self, log_psi: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The local energies, and for each an estimate of the variance of its draw."""
+
+
+class RowSource(Protocol):
+    """Lists the rows of one operator. If it cannot draw, they are always exact."""
+
+    can_draw: bool
+
+    def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None, /) -> OperatorRows:
+        """Elements below a row's cutoff are drawn, without bias in what is linear."""
+
+    def cutoff_for(self, x: np.ndarray, count: int, /) -> float:
+        """The cutoff at which rows like these keep `count` elements; 0 is exact."""
+
+    def nearby(self, x: np.ndarray, count: int, /) -> np.ndarray:
+        """About `count` configurations near these, linked or not, if it knows any."""
+
+
+def rows_of(operator: Any) -> RowSource:
+    """The operator's own ``row_source`` if it has one, and else NetKet's rows."""
+    if not isinstance(operator, nk.operator.DiscreteOperator):
+        raise UnsupportedError(
+            "This needs an operator with matrix elements, but got a "
+            f"{type(operator).__name__}. Use state.expect for it."
+        )
+    return getattr(operator, "row_source", None) or PaddedRows(operator)
+
+
+@dataclass
+class PaddedRows:
+    """The :class:`RowSource` of any Numba or JAX operator."""
+
+    operator: Any
+    can_draw = False
+
+    def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None) -> OperatorRows:
+        return Connections.of(self.operator, x)
+
+    def cutoff_for(self, x: np.ndarray, count: int) -> float:
+        return 0.0
+
+    def nearby(self, x: np.ndarray, count: int) -> np.ndarray:
+        return x[:0]
+
+
 @dataclass(frozen=True)
 class Connections:
-    """Some rows of an operator, as a sparse matrix over distinct configurations.
-
-    Attributes:
-        configurations: The rows, and all that they connect to, once each.
-        own: For each row, its place in `configurations`.
-        row: For each matrix element, its row.
-        column: For each matrix element, its place in `configurations`.
-        element: The non-zero matrix elements. One pair may occur more than once.
-    """
+    """Exact :class:`OperatorRows`."""
 
     configurations: np.ndarray
     own: np.ndarray
@@ -55,7 +123,6 @@ class Connections:
         )
 
     def select(self, rows: np.ndarray) -> "Connections":
-        """The part that belongs to some of the rows, given in ascending order."""
         chosen = np.zeros(len(self.own), bool)
         chosen[rows] = True
         kept = np.flatnonzero(chosen[self.row])
@@ -71,7 +138,6 @@ class Connections:
         )
 
     def local_energies(self, log_psi: np.ndarray) -> np.ndarray:
-        """``(H psi) / psi`` on the rows, from the logarithms on `configurations`."""
         log_psi = double(log_psi)
         terms = self.element * np.exp(
             log_psi[self.column] - log_psi[self.own][self.row]
@@ -82,7 +148,6 @@ class Connections:
         return total
 
     def local_energies_and_noise(self, log_psi: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The local energies, and 0 for each, since no element was drawn."""
         return self.local_energies(log_psi), np.zeros(len(self.own))
 
 

@@ -34,6 +34,11 @@ def to_host(array: jax.Array) -> np.ndarray:
     return np.asarray(array)
 
 
+def limited(block: int, limit: int | None) -> int:
+    """At most `limit` configurations, but equally many, and some, for each device."""
+    return max(min(block, limit or block) // device_count(), 1) * device_count()
+
+
 def pad_rows(array: np.ndarray, size: int) -> np.ndarray:
     """Repeat the first row up to `size` rows, so that a model sees valid input."""
     if len(array) == size:

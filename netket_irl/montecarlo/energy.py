@@ -1,0 +1,131 @@
+"""The energy of fixed parameters, from samples that no step has seen."""
+
+import copy
+import time
+from typing import Any, NamedTuple
+
+import netket as nk
+import numpy as np
+
+from netket_irl import archive
+from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import Amplitudes, amplitudes_of
+from netket_irl.montecarlo.drawing import NOISE_SHARE, Drawing
+from netket_irl.montecarlo.rows import RowSource, rows_of
+
+# Samples of each chain that are dropped, since the chains knew other parameters.
+WARM_UP = 8
+# Samples in one batch: enough to hide its overhead, and soon done.
+BATCH = 1024
+# With fewer batches, rare large local energies are missing from the error bar too.
+MIN_BATCHES = 4
+# The first cutoff is found on this many rows, by halving it at most this often.
+TRIAL_ROWS, MAX_HALVINGS = 128, 7
+# A single chain has no others to compare with, so each batch is cut into so many runs.
+N_RUNS = 8
+
+
+class EnergyEstimate(NamedTuple):
+    """``<H>`` and the variance of the exact local energies, with standard errors."""
+
+    energy: float
+    error: float
+    variance: float
+    variance_error: float
+
+
+def sample_energy(
+    state: nk.vqs.MCState,
+    operator: Any,
+    *,
+    seconds: float = 0.0,
+    target_error: float = 0.0,
+) -> EnergyEstimate:
+    """Sample for `seconds`, or until the energy's error is within `target_error`.
+
+    It takes 4,096 samples at least, and any discrete Hermitian operator. Every sample
+    draws its own elements, so the spread of the chains' means holds all of the noise
+    and any autocorrelation. The state's own chains stay where they are.
+    """
+    deadline, source = time.monotonic() + seconds, rows_of(operator)
+    require_squared_sampling(state)
+    if state.hilbert != operator.hilbert:
+        raise InputError(
+            f"The state's space must be the operator's, {operator.hilbert}, but is "
+            f"{state.hilbert}."
+        )
+    state, psi = copy.copy(state), amplitudes_of(state)
+    n_chains = state.sampler.n_chains
+    length, n_runs = -(-BATCH // n_chains), n_chains if n_chains > 1 else N_RUNS
+    first = second = nk.stats.OnlineStats(n_runs, float, max_lag=0)
+    warm_up, n_batches = 0 if state.sampler.is_exact else WARM_UP, 0
+    while n_batches < MIN_BATCHES or archive.agreed(
+        bool(_mean_and_error(first)[1] > target_error and time.monotonic() < deadline)
+    ):
+        discarded = 0 if n_batches else warm_up
+        drawn = state.sample(chain_length=length, n_discard_per_chain=discarded)
+        samples = devices.to_host(drawn).reshape(-1, state.hilbert.size)
+        if not n_batches:
+            drawing = _calibrated(source, psi, samples)
+        links = drawing.rows(source, samples, np.ones(len(samples), int))
+        local, noise = links.local_energies_and_noise(psi.log_psi(links.configurations))
+        if not n_batches:
+            # About a point so near the mean, the second moment errs as the variance.
+            centre = float(local.real.mean())
+        first = first.update((local.real - centre).reshape(n_runs, -1))
+        second = second.update((abs(local - centre) ** 2 - noise).reshape(n_runs, -1))
+        drawing = drawing.steered(links, noise.mean(), local.var())
+        n_batches += 1
+    (mean, error), (square, square_error) = map(_mean_and_error, (first, second))
+    return EnergyEstimate(centre + mean, error, max(square - mean**2, 0), square_error)
+
+
+def fresh_samples(state: nk.vqs.MCState, length: int) -> np.ndarray:
+    """``[chain, length, site]`` after a warm-up. The state's own chains stay put."""
+    require_squared_sampling(state)
+    state = copy.copy(state)
+    # In the state's own chain length, since JAX compiles the sampler for each.
+    pieces = [
+        devices.to_host(state.sample(n_discard_per_chain=0))
+        for _ in range(-(-(WARM_UP + length) // state.chain_length))
+    ]
+    return np.concatenate(pieces, axis=1)[:, -length:]
+
+
+def require_squared_sampling(state: nk.vqs.MCState) -> None:
+    """Refuse a state that has no samples of ``|psi|^2``."""
+    if not isinstance(state, nk.vqs.MCState):
+        raise UnsupportedError(
+            f"Sampling needs an MCState, but got a {type(state).__name__}."
+        )
+    powers = {"sampler": state.sampler.machine_pow}
+    # A direct sampler follows the model's conditionals, whatever its own power says.
+    if isinstance(state.sampler, nk.sampler.ARDirectSampler):
+        powers["model"] = getattr(state.model, "machine_pow", 2)
+    for owner, power in powers.items():
+        if power != 2:
+            raise UnsupportedError(
+                f"The {owner} has machine_pow={power}, so the samples do not follow "
+                "|psi|^2 and their energy would be biased. Use machine_pow=2."
+            )
+
+
+def _calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawing:
+    """Fine enough for this state: one coarse batch would outweigh many good ones."""
+    rows = samples[:: max(len(samples) // TRIAL_ROWS, 1)]
+    drawing = Drawing().started(source, rows)
+    for _ in range(MAX_HALVINGS if drawing.cutoff else 0):
+        links = drawing.rows(source, rows, np.ones(len(rows), int))
+        local, noise = links.local_energies_and_noise(psi.log_psi(links.configurations))
+        # Steering does the rest.
+        if not noise.mean() > 2 * NOISE_SHARE * local.var():
+            return Drawing(drawing.cutoff, drawing.n_batches + 1)
+        drawing = Drawing(drawing.cutoff / 2, drawing.n_batches + 1)
+    return drawing
+
+
+def _mean_and_error(sums: nk.stats.OnlineStats) -> tuple[float, float]:
+    means = devices.to_host(sums.chain_means)
+    # NetKet's own error bar divides by the chains, which is too small for a few.
+    return float(means.mean()), float(means.std(ddof=1) / len(means) ** 0.5)
