@@ -52,20 +52,17 @@ class Objective:
             below = below / weights
         return found[::-1]
 
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        """The operator on the set."""
-        matrix, project, pair = self.solution
-        kept = project(vector)
-        return project(matrix @ kept - pair.value * kept) / matrix.scale + vector - kept
-
     def gap(self, network: TreeNetwork) -> float:
         """The operator's expectation value; infinite for broken parameters."""
-        vector, target = network.on_tree(self.tree), self.solution.pair.vector
+        matrix, project, pair = self.solution
+        vector = network.on_tree(self.tree)
         # Without the target's own part, rounding is relative to the small remainder.
-        remainder = vector - (target @ vector) * target
+        remainder = vector - (pair.vector @ vector) * pair.vector
+        kept = project(remainder)
+        image = project(matrix @ kept - pair.value * kept) / matrix.scale
         leaving = zip(
             exits(self.tree, network.conditionals(self.tree)), self.exit_costs
         )
         outside = sum(np.vdot(amplitudes**2, costs) for amplitudes, costs in leaving)
-        gap = float(remainder @ self.apply(remainder) + outside)
+        gap = float(remainder @ (image + remainder - kept) + outside)
         return gap if np.isfinite(gap) else np.inf

@@ -72,9 +72,7 @@ def _rows(
     """Rows of the operator on `keys`, and its largest element that leaves them."""
     occupations = determinants.to_occupations(rows, sector.n_orbitals, sector.spinful)
     others, elements = map(np.asarray, operator.get_conn_padded(occupations))
-    if np.abs(elements.imag).max(initial=0) > REAL_ENOUGH * np.abs(elements).max(
-        initial=0
-    ):
+    if (np.abs(elements.imag) > REAL_ENOUGH * np.abs(elements).max(initial=0)).any():
         raise UnsupportedError(
             "The tree step needs a real Hamiltonian, but this one has complex "
             "elements. Use head='polar' in the model."

@@ -63,7 +63,7 @@ class Target:
         for its children's signs.
         """
         tree, count, found = self.tree, len(self.tree.levels), []
-        wanted, below = tree.to_leaves(self.vector), self.costs[tree.leaves]
+        wanted, below = self.vector[tree.leaves] * tree.sign, self.costs[tree.leaves]
         for level in reversed(range(count)):
             report(f"fitting orbital {count - level} of {count}")
             amplitudes = tree.by_outcome(level, wanted)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netket_irl.models.layout import DenseLayout, Reading
+from netket_irl.models.layout import DenseLayout
 from netket_irl.models.network import (
     OUTPUT_SCALE,
     TreeNetwork,
@@ -84,10 +84,6 @@ class DenseNetwork(TreeNetwork):
             "output": np.concatenate([b.output[:-1] for b in blocks]),
             "bias": np.array([b.output[-1] for b in blocks]),
         }
-
-    @property
-    def reading(self) -> Reading:
-        return self.layout.reading
 
     def conditional(
         self, level: int, inputs: np.ndarray, allowed: np.ndarray

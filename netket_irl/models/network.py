@@ -13,7 +13,7 @@ from netket_irl.fock.jit import compiled
 from netket_irl.fock.sector import FORBIDDEN
 from netket_irl.fock.threads import chunks, threaded_map
 from netket_irl.fock.tree import PrefixTree
-from netket_irl.models.layout import Reading
+from netket_irl.models.layout import HasReading, Reading
 
 # About a third of the inputs are 1, so these give hidden fields of order one.
 HIDDEN_SCALE, OUTPUT_SCALE = 0.8, 0.2
@@ -82,18 +82,16 @@ class SetTree(PrefixTree):
         """Coefficients of the basis states, from the network's amplitudes."""
         return self.to_determinants(on_leaves * self.sign)
 
-    def to_leaves(self, vector: np.ndarray) -> np.ndarray:
-        """The inverse of :meth:`to_vector`."""
-        return vector[self.leaves] * self.sign
-
 
 class TreeNetwork(abc.ABC):
     """What follows from a network's conditionals, however it computes them."""
 
+    layout: HasReading
+
     @property
-    @abc.abstractmethod
     def reading(self) -> Reading:
         """Its sector, and how its determinants become inputs."""
+        return self.layout.reading
 
     @abc.abstractmethod
     def to_parameters(self) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from netket_irl.models import expert_kernels as kernels
-from netket_irl.models.layout import Reading
 from netket_irl.models.network import TreeNetwork, normalised
 from netket_irl.models.routing import RoutedLayout
 
@@ -27,10 +26,6 @@ class RoutedNetwork(TreeNetwork):
         table = np.zeros(layout.exists.shape)
         table[layout.exists] = tree["experts"]
         return cls(layout, table)
-
-    @property
-    def reading(self) -> Reading:
-        return self.layout.reading
 
     def to_parameters(self) -> dict[str, np.ndarray]:
         return {"experts": self.table[self.layout.exists]}

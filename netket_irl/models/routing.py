@@ -125,19 +125,16 @@ class RoutedLayout(HasReading):
         return layout
 
     @cached_property
-    def _digest(self) -> bytes:
+    def _identity(self) -> tuple[Reading, bytes]:
         arrays = (np.ascontiguousarray(getattr(self, x), np.int32) for x in ARRAYS)
-        return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).digest()
+        digest = hashlib.sha256(b"".join(x.tobytes() for x in arrays)).digest()
+        return self.reading, digest
 
     def __hash__(self) -> int:
-        return hash((self.reading, self._digest))
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, RoutedLayout)
-            and self.reading == other.reading
-            and self._digest == other._digest
-        )
+        return isinstance(other, RoutedLayout) and self._identity == other._identity
 
     def __repr__(self) -> str:
         return f"RoutedLayout({len(self.widths)} experts, {self.reading})"

@@ -218,9 +218,7 @@ def _with_widths(
             floor = min(free[level] // 3 + 1, SMALLEST_WIDTH) * min(1, 4 * effort)
             wanted = effort * needs.conditionals[level] / (share.sum() + n_outputs)
             width = int(max(floor, wanted + 1, 1))
-            fan = np.maximum(np.ceil(share * width), min(width, SMALLEST_FAN)).astype(
-                int
-            )
+            fan = np.ceil(share * width).astype(int).clip(min(width, SMALLEST_FAN))
             # NetKet needs some parameters, even for a sector of one state.
             fan_out.append(tuple(fan.tolist()) if free[level] or not level else ())
         return DenseLayout(bare, tuple(fan_out))

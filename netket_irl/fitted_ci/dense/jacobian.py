@@ -1,4 +1,4 @@
-"""The Jacobian of one block, applied and squared without being formed."""
+"""The Jacobian of one block, transposed and squared without being formed."""
 
 from functools import cached_property, partial
 from typing import Any
@@ -84,14 +84,6 @@ class BlockJacobian:
         self._slopes = slopes(activations)
         self._weights = np.ascontiguousarray(block.output[:-1].T)
 
-    def __matmul__(self, change: np.ndarray) -> np.ndarray:
-        zero = Block(0 * self.block.hidden, 0 * self.block.output, self.block.connected)
-        hidden, output, _ = moved(zero, change)
-        outputs = ((self.rows.inputs @ hidden) * self._slopes) @ self._weights.T
-        return np.einsum(
-            "nrc,nc->nr", self.functions, outputs + self._features @ output
-        )
-
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """``J.T @ values``, for values of shape ``(prefixes, 4)``."""
         outputs = np.einsum("nr,nrc->nc", values, self.functions)
@@ -112,14 +104,9 @@ class BlockJacobian:
 
     def row_gram(self, dtype: Any) -> np.ndarray:
         """``J J.T``. Each layer's rows are outer products, so its part factorises."""
-        fields, functions, features = (
-            array.astype(dtype, copy=False)
-            for array in (
-                self._row_fields(),
-                self.functions[self.rows.live],
-                self._features[self.rows.prefix],
-            )
-        )
+        fields = self._row_fields().astype(dtype, copy=False)
+        functions = self.functions[self.rows.live].astype(dtype, copy=False)
+        features = self._features[self.rows.prefix].astype(dtype, copy=False)
         gram = fields @ fields.T
         gram *= self.rows.input_overlaps
         second = features @ features.T
@@ -134,12 +121,8 @@ class BlockJacobian:
         """
         fan = self.block.connected.sum(axis=1)
         ends = np.append(0, np.cumsum(fan))
-        features, fields, sharing = (
-            self._features,
-            self._row_fields(),
-            self.rows.sharing,
-        )
-        n_features = features.shape[1]
+        features, fields = self._features, self._row_fields()
+        n_features, sharing = features.shape[1], self.rows.sharing
         metric = self.functions.transpose(0, 2, 1) @ self.functions
         features, fields, metric, weights, gains = (
             array.astype(dtype, copy=False)
@@ -181,14 +164,12 @@ class BlockJacobian:
 
     def least_squares(self, factor: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The damped solution of ``J x = values``, given a Gram matrix's factor."""
-        if len(factor) == self.block.size:
-            return solve_factored(factor, self.transposed(values))
+        trsv = blas.strsv if factor.dtype == np.float32 else blas.dtrsv
+        is_tall = len(factor) == self.block.size
+        right = self.transposed(values) if is_tall else values[self.rows.live]
+        solution = trsv(factor, trsv(factor, right, trans=1)).astype(float, copy=False)
+        if is_tall:
+            return solution
         spread = np.zeros(values.shape)
-        spread[self.rows.live] = solve_factored(factor, values[self.rows.live])
+        spread[self.rows.live] = solution
         return self.transposed(spread)
-
-
-def solve_factored(factor: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """``(U.T U)^-1 @ vector``."""
-    trsv = blas.strsv if factor.dtype == np.float32 else blas.dtrsv
-    return trsv(factor, trsv(factor, vector, trans=1)).astype(float, copy=False)

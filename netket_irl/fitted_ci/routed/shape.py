@@ -92,9 +92,8 @@ class Stakes:
     def floor_for_size(self, n_parameters: float) -> float:
         """The lowest floor that so many parameters reach."""
         floors = LOWEST_FLOOR * np.exp(self._histogram[0])
-        return floors[
-            bisect_left(floors, -n_parameters, key=lambda x: -self.n_parameters(x))
-        ]
+        index = bisect_left(floors, -n_parameters, key=lambda x: -self.n_parameters(x))
+        return floors[index]
 
     def floor_for_exposure(self, exposure: float) -> float:
         """The highest floor that puts no more than this at risk."""
