@@ -1,6 +1,7 @@
 """Fits one block's conditionals to target directions, by Levenberg-Marquardt."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from netket_irl.fitted_ci.dense.jacobian import (
     moved,
     reflections,
 )
+from netket_irl.fitted_ci.target import LevelTarget
 from netket_irl.models.dense import Block
 
 # The heaviest EVEN_SHARE * parameters constraints count alike at first. With their
@@ -37,7 +39,9 @@ PATIENCE, PROGRESS = 8, 0.7
 TINY = 1e-300
 # The squared sine that is left even on a prefix with one obvious outcome.
 EASY_SINE = 1e-3
-# What is left out or left unfitted stays below this part of the tolerance.
+# A loss below this, in units of the Hamiltonian's scale, ends a block's fit.
+NEGLIGIBLE_LOSS = 1e-17
+# What is left out or left unfitted stays below this part of that loss.
 MARGIN = 0.1
 # A warm start whose mean squared sine is below this needs no shaping.
 CLOSE = 1e-4
@@ -73,36 +77,24 @@ class _Outcome(NamedTuple):
 
 
 class BlockFit:
-    """The loss ``sum |T|^2 sin^2(a, T)`` over prefixes, in the metric of `costs`.
+    """The loss ``sum |T|^2 sin^2(a, T)`` over prefixes, in the metric of the costs.
 
     The sign of a conditional is free, since its parent can make up for it.
 
     Args:
-        inputs: The prefixes' inputs.
-        allowed: Their allowed outcomes.
-        targets: The amplitude wanted on each outcome.
-        costs: The energy that a unit of error costs on each outcome.
-        tolerance: A loss below this ends the fit.
+        level: The prefixes, and what is wanted of them.
         n_parameters: The block's size.
     """
 
-    def __init__(
-        self,
-        inputs: np.ndarray,
-        allowed: np.ndarray,
-        targets: np.ndarray,
-        costs: np.ndarray,
-        tolerance: float,
-        n_parameters: int,
-    ) -> None:
+    def __init__(self, level: LevelTarget, n_parameters: int) -> None:
+        _, inputs, allowed, targets, costs = level
         stakes, n_free = (costs * targets**2).sum(axis=1), allowed.sum(axis=1) - 1
-        kept = np.flatnonzero(
-            (n_free > 0) & (stakes > MARGIN * tolerance / len(stakes))
-        )
+        least = MARGIN * NEGLIGIBLE_LOSS / len(stakes)
+        kept = np.flatnonzero((n_free > 0) & (stakes > least))
         kept = kept[np.argsort(-stakes[kept], kind="stable")]
         kept = kept[np.cumsum(n_free[kept]) <= KEPT_SHARE * n_parameters]
         self._inputs, self._allowed = inputs[kept].astype(float), allowed[kept]
-        self._stakes, self._tolerance = stakes[kept], tolerance
+        self._stakes = stakes[kept]
         lengths = np.linalg.norm(targets[kept], axis=1, keepdims=True)
         self._directions = targets[kept] / lengths
         self._metric = (
@@ -127,11 +119,11 @@ class BlockFit:
         """Shape and refine the block. The result is never worse than the start."""
         outputs, activations = block.forward(self._inputs)
         best = Fitted(block, self._loss(outputs), damping)
-        if best.loss <= self._tolerance:
+        if best.loss <= NEGLIGIBLE_LOSS:
             return best
         if linear := self._solve_last_layer(block, outputs, activations):
             loss = self._loss(linear.forward(self._inputs)[0])
-            if loss <= self._tolerance:
+            if loss <= NEGLIGIBLE_LOSS:
                 return Fitted(linear, loss, damping)
         relative = np.sqrt(self._stakes / self._cap)
         even = np.minimum(relative, 1)
@@ -159,9 +151,17 @@ class BlockFit:
                 len(history) > PATIENCE
                 and point.cost > PROGRESS * history[-1 - PATIENCE]
             )
-            if loss <= self._tolerance or (self.interpolates and is_stuck):
+            if loss <= NEGLIGIBLE_LOSS or (self.interpolates and is_stuck):
                 break
         return best
+
+    def _evaluate(
+        self, residuals_of: Callable[[np.ndarray], np.ndarray], block: Block
+    ) -> _Outcome:
+        outputs, activations = block.forward(self._inputs)
+        residuals = residuals_of(outputs)
+        cost = float(np.vdot(residuals, residuals))
+        return _Outcome(block, outputs, activations, residuals, cost)
 
     def _sines(self, outputs: np.ndarray) -> np.ndarray:
         lengths = np.linalg.norm(outputs * self._metric, axis=1, keepdims=True)
@@ -198,13 +198,11 @@ class BlockFit:
         functions = frames * scales[:, :, None]
         rows, damping = PrefixRows(self._inputs, self._allowed), FIRST_DAMPING
 
-        def evaluate(trial: Block) -> _Outcome:
-            outputs, activations = trial.forward(self._inputs)
+        def residuals(outputs: np.ndarray) -> np.ndarray:
             wanted = self._nearest_targets(outputs)
-            residuals = np.einsum("nrc,nc->nr", functions, wanted - outputs)
-            cost = float(np.vdot(residuals, residuals))
-            return _Outcome(trial, outputs, activations, residuals, cost)
+            return np.einsum("nrc,nc->nr", functions, wanted - outputs)
 
+        evaluate = partial(self._evaluate, residuals)
         point = evaluate(block)
         goal = effort.shaped * len(rows.prefix) if self.interpolates else 0.0
         for _ in range(effort.shaping):
@@ -221,13 +219,7 @@ class BlockFit:
         self, block: Block, rows: PrefixRows, weights: np.ndarray, damping: float
     ) -> tuple[_Outcome | None, float]:
         """One iteration on the directions alone."""
-
-        def evaluate(trial: Block) -> _Outcome:
-            outputs, activations = trial.forward(self._inputs)
-            residuals = -weights[:, None] * self._sines(outputs)
-            cost = float(np.vdot(residuals, residuals))
-            return _Outcome(trial, outputs, activations, residuals, cost)
-
+        evaluate = partial(self._evaluate, lambda x: -weights[:, None] * self._sines(x))
         point = evaluate(block)
         scaled = point.outputs * self._metric
         lengths = np.linalg.norm(scaled, axis=1)[:, None, None] + TINY
@@ -238,7 +230,7 @@ class BlockFit:
         along = point.residuals + RADIAL_WEIGHT * resisting
         functions = weights[:, None, None] * self._frames + along[:, :, None] * radial
         jacobian = BlockJacobian(block, rows, point.activations, functions / lengths)
-        goal = MARGIN * self._tolerance / self._stakes[0]
+        goal = MARGIN * NEGLIGIBLE_LOSS / self._stakes[0]
         return _descend(point, jacobian, evaluate, damping, np.float64, goal)
 
 

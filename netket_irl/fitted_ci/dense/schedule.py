@@ -1,21 +1,21 @@
 """What each step does to a dense network: a rough fit, a thorough one, refinement."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from netket_irl import archive
 from netket_irl.fitted_ci.attempt import WARM_GAP, Attempt
 from netket_irl.fitted_ci.dense.block import Effort
 from netket_irl.fitted_ci.dense.sweep import Plan, fit_blocks
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.target import Progress
 from netket_irl.limits import require_memory
-from netket_irl.models.dense import DenseNetwork
 from netket_irl.models.layout import DenseLayout
 
 # For a network that is smaller than its sector: a rough fit, which answers early, a
 # thorough one, and then refinement.
 PLANS = (Plan(Effort(8, 6), awake=0.35), Plan(Effort(12, 6)), Plan(Effort(0, 5)))
+# A fit that leaves more than this part of the gap has made no headway.
+NO_HEADWAY = 0.9
 
 
 def require_room(layout: DenseLayout) -> None:
@@ -36,13 +36,29 @@ def improve(
     random: np.random.Generator,
     report: Progress,
 ) -> Attempt:
-    """Fit the network, as thoroughly as the schedule says."""
-    network, history = idle.network, idle.history
-    assert isinstance(network, DenseNetwork)
-    is_warm = history.n_steps == 0 and gap < WARM_GAP
-    plan = PLANS[-1 if is_warm else min(history.n_steps, len(PLANS) - 1)]
-    fitted, dampings, n_restarts = fit_blocks(
-        network, objective.target, plan, history.dampings, random, report
-    )
-    history = replace(history, dampings=dampings)
-    return idle._replace(network=fitted, history=history, n_restarts=n_restarts)
+    """Fit the network as thoroughly as the schedule says, and save a fit that fails.
+
+    Shaping and restarts choose the conditionals' signs anew, and the outputs of a
+    heavy prefix can then pass close to zero. Its direction converges late, so the
+    planned iterations may end far above the start, in the middle of a steep descent.
+    """
+    fits: list[tuple[float, Attempt]] = []
+
+    def fit(start: Attempt, plan: Plan) -> tuple[float, Attempt]:
+        fitted = fit_blocks(start, objective.target, plan, random, report)
+        fits.append((objective.gap(fitted.network), fitted))
+        return fits[-1]
+
+    is_warm = idle.history.n_steps == 0 and gap < WARM_GAP
+    plan = PLANS[-1 if is_warm else min(idle.history.n_steps, len(PLANS) - 1)]
+    previous, (reached, fitted) = np.inf, fit(idle, plan)
+    # Refinement that gains little has come to its end, and has not failed.
+    goal = NO_HEADWAY * gap if plan.effort.shaping else gap
+    if archive.agreed(bool(plan.effort.shaping or fitted.n_restarts)):
+        while archive.agreed(goal <= reached < NO_HEADWAY * previous):
+            previous, (reached, fitted) = reached, fit(fitted, PLANS[-1])
+        if archive.agreed(reached >= goal):
+            # The new signs lead no lower than the old ones, so refine those.
+            fit(idle, PLANS[-1]._replace(may_restart=False))
+    _, best = min(fits, key=lambda found: found[0])
+    return best._replace(n_restarts=sum(fitted.n_restarts for _, fitted in fits))

@@ -1,17 +1,23 @@
 """Fits a dense network to a target, block by block."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from netket_irl.fitted_ci.dense.block import FIRST_DAMPING, BlockFit, Effort, Fitted
+from netket_irl.fitted_ci.attempt import Attempt
+from netket_irl.fitted_ci.dense.block import (
+    FIRST_DAMPING,
+    NEGLIGIBLE_LOSS,
+    BlockFit,
+    Effort,
+    Fitted,
+)
 from netket_irl.fitted_ci.target import LevelTarget, Progress, Target
 from netket_irl.models.dense import Block, DenseNetwork
 
-# A block's loss counts as nothing below this, in units of the Hamiltonian's scale.
-NEGLIGIBLE_LOSS = 1e-17
 # Enough for a block that interpolates to reach rounding.
 EXACT_EFFORT = Effort(30, 40)
 # Large blocks rarely stick, and shaping is most of their cost.
@@ -33,64 +39,50 @@ class Plan(NamedTuple):
         effort: Their iterations.
         awake: The part of a large block's hidden units to train. The others are
             switched off, so that a first, rough fit costs a few times less.
+        may_restart: Whether a stuck block gets fresh weights.
     """
 
     effort: Effort
     awake: float = 1.0
-
-
-class Swept(NamedTuple):
-    """The fitted network, each level's damping, and the restarts taken."""
-
-    network: DenseNetwork
-    dampings: np.ndarray
-    n_restarts: int
+    may_restart: bool = True
 
 
 def fit_blocks(
-    network: DenseNetwork,
+    start: Attempt,
     target: Target,
     plan: Plan,
-    dampings: np.ndarray,
     random: np.random.Generator,
     report: Progress,
-) -> Swept:
+) -> Attempt:
     """Fit every block, each from its present weights and damping."""
-    fitted_network = DenseNetwork(network.layout, dict(network.blocks))
-    blocks, dampings = fitted_network.blocks, dampings.copy()
+    assert isinstance(start.network, DenseNetwork)
+    network = DenseNetwork(start.network.layout, dict(start.network.blocks))
+    blocks, dampings = network.blocks, start.history.dampings.copy()
     n_restarts, total = 0, 0.0
 
     def fit_level(wanted: LevelTarget) -> np.ndarray:
         nonlocal n_restarts, total
-        level, inputs, allowed, amplitudes, costs = wanted
-        if level in blocks:
-            problem = partial(
-                BlockFit, inputs, allowed, amplitudes, costs, NEGLIGIBLE_LOSS
-            )
-            block, fit = blocks[level], problem(blocks[level].size)
+        if (level := wanted.level) in blocks:
+            block, fit = blocks[level], BlockFit(wanted, blocks[level].size)
             if plan.awake < 1 and block.size > SMALL_BLOCK and not fit.interpolates:
                 part = _awake_part(block, plan.awake)
-                fitted = problem(part.size).run(part, plan.effort)
+                fitted = BlockFit(wanted, part.size).run(part, plan.effort)
                 fitted = fitted._replace(block=_with_part(block, fitted.block))
             else:
                 redrawn = partial(
                     block.redrawn, network.reading.reference[level], random
                 )
+                harmless = HARMLESS_SHARE * total if plan.may_restart else np.inf
                 fitted, restarts = _fit_with_restarts(
-                    fit,
-                    block,
-                    plan.effort,
-                    dampings[level],
-                    redrawn,
-                    HARMLESS_SHARE * total,
+                    fit, block, plan.effort, dampings[level], redrawn, harmless
                 )
                 n_restarts += restarts
             blocks[level], dampings[level] = fitted.block, fitted.damping
             total += fitted.loss
-        return fitted_network.conditional(level, inputs, allowed)
+        return network.conditional(level, wanted.inputs, wanted.allowed)
 
-    target.tree.evaluated[fitted_network] = target.sweep(fit_level, report)
-    return Swept(fitted_network, dampings, n_restarts)
+    target.tree.evaluated[network] = target.sweep(fit_level, report)
+    return Attempt(network, replace(start.history, dampings=dampings), n_restarts)
 
 
 def _fit_with_restarts(
