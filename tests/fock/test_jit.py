@@ -1,12 +1,17 @@
 """The kernels load where nothing can be written."""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+
 import netket_irl
+from netket_irl.fock.jit import compiled
 
 CODE = """
 import numpy as np
@@ -31,3 +36,30 @@ def test_kernels_run_without_a_cache_folder(tmp_path):
         text=True,
     )
     assert printed.strip() == "[0, 1, 0]"
+
+
+def doubled(x):
+    return 2 * x
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_garbled_cache_is_written_again(tmp_path, monkeypatch, ending):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    compiled(doubled)(1)
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    for damaged in (b"", file.read_bytes()[:40], b"not a cache"):
+        file.write_bytes(damaged)
+        assert compiled(doubled)(2) == 4
+        again = compiled(doubled)
+        assert again(3) == 6 and again.stats.cache_hits
+
+
+def test_kernels_run_on_a_full_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        found = compiled(doubled)(2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert found == 4 and not list(tmp_path.rglob("*.nbc"))
