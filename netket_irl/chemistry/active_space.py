@@ -1,6 +1,5 @@
 """Which orbitals are correlated, and the integrals that are left for them."""
 
-import operator
 import warnings
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from pyscf import ao2mo, scf
 
 from netket_irl.chemistry.mean_field import Orbitals, repeatable_threads
+from netket_irl.chemistry.readers.fields import whole_number
 from netket_irl.errors import InputError, IRLWarning
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import symmetrised
@@ -31,14 +31,6 @@ class Window(NamedTuple):
     def active(self) -> slice:
         """The active orbitals."""
         return slice(self.n_core, self.n_core + self.n_active)
-
-
-def whole_number(name: str, value: Any) -> int:
-    """An integer argument, or an error that names it."""
-    try:
-        return operator.index(value)
-    except TypeError:
-        raise InputError(f"{name} must be an integer, got {value!r}.") from None
 
 
 def choose_window(

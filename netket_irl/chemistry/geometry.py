@@ -2,26 +2,21 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from netket_irl.chemistry.readers.atom_rows import (
-    EXAMPLE,
-    Row,
-    parse_atom_rows,
-)
-from netket_irl.chemistry.readers.atoms import ELEMENTS
+from netket_irl.chemistry.readers.atom_rows import EXAMPLE, Row, parse_atom_rows
+from netket_irl.chemistry.readers.atoms import count_protons
 from netket_irl.chemistry.readers.fields import (
     parse_unit,
     plain_text,
-    quoted,
     split_fields,
+    whole_number,
 )
 from netket_irl.chemistry.readers.geometry_formats import parse_geometry_string
 from netket_irl.chemistry.records import Atom, Geometry
-from netket_irl.errors import InputError
-
-__all__ = ["ELEMENTS", "in_angstrom", "parse_geometry", "parse_unit", "quoted"]
+from netket_irl.errors import InputError, IRLWarning
 
 # In angstrom. Closer atoms are one atom typed twice, and their basis is singular.
 MIN_DISTANCE = 0.01
@@ -47,6 +42,34 @@ def parse_geometry(geometry: str | Iterable[Any] | Geometry) -> Geometry:
     return parse_geometry_string(plain_text(geometry))
 
 
+def still_stated(geometry: Geometry, **arguments: Any) -> dict[str, Any]:
+    """The `charge`, `spin` and `unit` that a geometry has and the arguments leave."""
+    stated = {"charge": geometry.charge, "spin": geometry.spin, "unit": geometry.unit}
+    charge = arguments.get("charge")
+    if charge is not None and (charge - (geometry.charge or 0)) % 2:
+        stated["spin"] = None  # It belongs to another number of electrons.
+    return {
+        k: v for k, v in stated.items() if v is not None and arguments.get(k) is None
+    }
+
+
+def settled(
+    geometry: Geometry, charge: Any, spin: Any, unit: str | None
+) -> tuple[tuple[Atom, ...], int, int]:
+    """Atoms in angstrom, the charge and the spin. Arguments come before the text."""
+    given = {"charge": charge, "spin": spin}
+    given = {k: whole_number(k, v) for k, v in given.items() if v is not None}
+    for name, doubt in geometry.doubts.items():
+        if (unit if name == "unit" else given.get(name)) is None:
+            warnings.warn(doubt, IRLWarning, stacklevel=3)
+    values = still_stated(geometry, **given) | given
+    charge = values.get("charge", 0)
+    # Where nothing says that this is an ion or a radical, an odd count is an error.
+    is_meant = geometry.is_from_comment and geometry.charge or geometry.spin is not None
+    lowest = (count_protons(geometry.atoms) - charge) % 2 if is_meant else 0
+    return in_angstrom(geometry, unit), charge, values.get("spin", lowest)
+
+
 def in_angstrom(geometry: Geometry, unit: str | None) -> tuple[Atom, ...]:
     """Convert the positions to angstrom.
 
@@ -55,20 +78,18 @@ def in_angstrom(geometry: Geometry, unit: str | None) -> tuple[Atom, ...]:
         unit: The user's unit. ``None`` takes the file's, or else angstrom.
 
     Raises:
-        InputError: If the unit is unknown or contradicts the file's, or if two
+        InputError: If the unit is unknown or contradicts the format's, or if two
             atoms coincide.
     """
     chosen = geometry.unit if unit is None else parse_unit(unit)
-    if geometry.unit not in (None, chosen):
+    if not geometry.is_from_comment and geometry.unit not in (None, chosen):
         raise InputError(
             f"The file gives its positions in {geometry.unit}, but the unit asked "
             f"for is {chosen}. Leave the unit out, or correct the file."
         )
-    scale = 1.0
-    if chosen == "bohr":
-        from pyscf.data.nist import BOHR
+    from pyscf.data.nist import BOHR
 
-        scale = BOHR
+    scale = BOHR if chosen == "bohr" else 1.0
     atoms = tuple(
         (symbol, (scale * x, scale * y, scale * z))
         for symbol, (x, y, z) in geometry.atoms

@@ -108,7 +108,7 @@ def hartree_fock(mol: gto.Mole) -> Orbitals:
     """Restricted Hartree-Fock, in orbitals adapted to the geometry's symmetry."""
     plain = mol.copy().build(False, False, symmetry=False, verbose=0)
     with repeatable_threads(mol):
-        symmetric = point_group.with_symmetry(plain)
+        symmetric = point_group.as_built(mol) or point_group.with_symmetry(plain)
         solved = _solve(symmetric or plain)
         if symmetric and not (
             solved.converged and point_group.is_exact(symmetric, solved.get_hcore())

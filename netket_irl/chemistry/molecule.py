@@ -1,5 +1,6 @@
 """A molecule as NetKet sees it."""
 
+import os
 import re
 from collections.abc import Sized
 from dataclasses import fields, replace
@@ -10,11 +11,11 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.chemistry import mean_field, pyscf_objects, readers, systems
-from netket_irl.chemistry.active_space import whole_number
 from netket_irl.chemistry.basis import Basis
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
-from netket_irl.chemistry.geometry import in_angstrom, parse_geometry
+from netket_irl.chemistry.geometry import parse_geometry, settled
 from netket_irl.chemistry.localisation import local_rotation
+from netket_irl.chemistry.readers.fields import whole_number
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.rotation import natural_rotation, require_free_irrep, rotated
 from netket_irl.chemistry.states import announced_problem
@@ -57,6 +58,8 @@ class Molecule:
     """
 
     _system: System
+    # The files that it was read from, which no output may replace.
+    _paths: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -80,16 +83,17 @@ class Molecule:
                 "coordinates, or use Molecule.builtin."
             )
         stated = parse_geometry(geometry)
-        atoms = in_angstrom(stated, unit)
-        charge = whole_number(
-            "charge", (stated.charge or 0) if charge is None else charge
-        )
-        spin = whole_number("spin", (stated.spin or 0) if spin is None else spin)
+        atoms, charge, spin = settled(stated, charge, spin, unit)
         mol = mean_field.build_mole(atoms, stated.labels, basis, charge, spin)
         request = Request(frozen_core, active_space, irrep, total_spin)
         system = systems.from_mole(mol, spin, request)
         named = basis if isinstance(basis, str) else dict(basis)
         self._adopt(replace(system, origin=system.origin | {"basis": named}))
+        self._read_from(*stated.named_files)
+
+    def _read_from(self, *paths: PathLike) -> "Molecule":
+        self._paths += tuple(os.path.abspath(os.path.expanduser(x)) for x in paths)
+        return self
 
     def _adopt(self, system: System) -> None:
         # Orbitals may differ between processes, and parameters mean nothing then.
@@ -135,9 +139,9 @@ class Molecule:
         options |= {"basis": basis, "charge": charge, "spin": spin}
         options = {name: x for name, x in options.items() if x is not None}
         if isinstance(content, IntegralRecord):
-            return cls._from_record(content, **options)
+            return cls._from_record(content, **options)._read_from(path)
         _refuse_others(options, "a geometry", "basis", "charge", "spin", "unit")
-        return cls(content, **options)
+        return cls(content, **options)._read_from(path)
 
     @classmethod
     def from_xyz(
@@ -154,7 +158,8 @@ class Molecule:
 
         Of several frames, `frame` picks one, counting from 0.
         """
-        return cls(readers.read_xyz(path, frame=frame), basis, charge, spin, **options)
+        geometry = readers.read_xyz(path, frame=frame)
+        return cls(geometry, basis, charge, spin, **options)._read_from(path)
 
     @classmethod
     def from_fcidump(
@@ -166,9 +171,8 @@ class Molecule:
         **options: Any,
     ) -> "Molecule":
         """Read an FCIDUMP file. `n_electrons` and `spin` override NELEC and MS2."""
-        return cls._from_record(
-            readers.read_fcidump(path), n_electrons, spin, **options
-        )
+        record = readers.read_fcidump(path)
+        return cls._from_record(record, n_electrons, spin, **options)._read_from(path)
 
     @classmethod
     def from_openfermion(
@@ -184,7 +188,10 @@ class Molecule:
         An operator does not know `n_electrons`, so it must be given.
         """
         record = readers.read_openfermion(source)
-        return cls._from_record(record, n_electrons, spin, **options)
+        paths = (
+            (source, f"{source}.hdf5") if isinstance(source, str | os.PathLike) else ()
+        )
+        return cls._from_record(record, n_electrons, spin, **options)._read_from(*paths)
 
     @classmethod
     def from_integrals(
@@ -256,11 +263,13 @@ class Molecule:
         """
         system = self._system
         if kind == "natural":
-            return self._of(rotated(system, *natural_rotation(system)))
-        if kind == "local":
+            turned = rotated(system, *natural_rotation(system))
+        elif kind == "local":
             require_free_irrep(system)
-            return self._of(rotated(system, local_rotation(system), ()))
-        raise InputError(f"The orbitals can be 'natural' or 'local', got {kind!r}.")
+            turned = rotated(system, local_rotation(system), ())
+        else:
+            raise InputError(f"The orbitals can be 'natural' or 'local', got {kind!r}.")
+        return self._of(turned)._read_from(*self._paths)
 
     @cached_property
     def hilbert(self) -> "nk.hilbert.SpinOrbitalFermions":
@@ -338,6 +347,11 @@ class Molecule:
 def system_of(molecule: Molecule) -> System:
     """What the package's own layers work on."""
     return molecule._system
+
+
+def paths_of(molecule: Molecule) -> tuple[str, ...]:
+    """The files that a molecule was read from."""
+    return molecule._paths
 
 
 def molecule_of(system: System) -> Molecule:

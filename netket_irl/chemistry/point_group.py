@@ -38,6 +38,16 @@ def _with_group(mol: gto.Mole, tolerance: float) -> gto.Mole | None:
     return None
 
 
+def as_built(mol: gto.Mole) -> gto.Mole | None:
+    """A molecule that has a group, in its abelian part and with its own axes."""
+    if not mol.symmetry or mol.groupname == "C1":
+        return None
+    if subgroup := ABELIAN.get(mol.groupname):
+        mol = mol.copy().set(symmetry=True, symmetry_subgroup=subgroup)
+        return mol.build(False, False)
+    return mol
+
+
 def with_symmetry(mol: gto.Mole) -> gto.Mole | None:
     """A copy with the largest group that the geometry nearly has, if it has one.
 

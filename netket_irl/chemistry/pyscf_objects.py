@@ -271,7 +271,9 @@ def _with_pins_of(cas: Any, spin: int, request: Request) -> Request:
             "Use solve_states to reach it."
         )
     if request.total_spin is None:
-        if (squared := getattr(solver, "ss_value", None)) is not None:
+        if getattr(solver, "total_spin", None) is not None:
+            request = replace(request, total_spin=solver.total_spin)
+        elif (squared := getattr(solver, "ss_value", None)) is not None:
             request = replace(
                 request, total_spin=round((squared + 0.25) ** 0.5 - 0.5, 6)
             )

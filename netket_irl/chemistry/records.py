@@ -1,6 +1,7 @@
 """What a reader finds in a file: atoms, or integrals."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class Geometry:
         spin: ``n_alpha - n_beta``.
         labels: Each atom's label as typed, such as ``"H1"``, or just ``"H"``; empty
             if no atom has more than its element.
+        doubts: What to warn of, by the argument that would settle it.
+        is_from_comment: Whether the unit and the charge are those of an XYZ comment.
+        named_files: Any other file that had to be read.
     """
 
     atoms: tuple[Atom, ...]
@@ -28,6 +32,9 @@ class Geometry:
     charge: int | None = None
     spin: int | None = None
     labels: tuple[str, ...] = field(default=(), compare=False)
+    doubts: dict[str, str] = field(default_factory=dict, compare=False)
+    is_from_comment: bool = field(default=False, compare=False)
+    named_files: tuple[Path, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,8 @@ class IntegralRecord:
         first_irrep: The file's own number for label 0: 1 for Molpro's numbering,
             0 for PySCF's.
         irrep: The state's label that the file asks for, if it asks.
+        may_count_from_zero: Whether the labels were read in Molpro's numbering, but
+            could well be in PySCF's.
     """
 
     one_body: np.ndarray
@@ -55,3 +64,4 @@ class IntegralRecord:
     orbital_irreps: tuple[int, ...] | None = None
     first_irrep: int = 1
     irrep: int | None = None
+    may_count_from_zero: bool = False

@@ -9,6 +9,8 @@ from pyscf.data import elements
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import mean_field, point_group
 from netket_irl.chemistry.basis import warn_if_core_is_missing
+from netket_irl.chemistry.numbering import with_settled_numbering
+from netket_irl.chemistry.readers.fields import whole_number
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.stability import stabilised
 from netket_irl.errors import InputError
@@ -96,9 +98,10 @@ def from_record(
             "The input does not say how many electrons there are. Give n_electrons "
             "(--electrons)."
         )
-    count = windows.whole_number("n_electrons", count)
+    count = whole_number("n_electrons", count)
+    record = with_settled_numbering(record, count, request.irrep)
     is_as_stated = count == record.n_electrons and spin in (None, record.spin)
-    spin = windows.whole_number("spin", (record.spin or 0) if spin is None else spin)
+    spin = whole_number("spin", (record.spin or 0) if spin is None else spin)
     if request.frozen_core is True:
         raise InputError(
             "Integrals alone do not say which orbitals are core. Give frozen_core as "

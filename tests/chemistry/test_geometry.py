@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from pyscf import gto
 from pyscf.data import elements, nist
 
-from netket_irl.chemistry.geometry import ELEMENTS, in_angstrom, parse_geometry
+from netket_irl.chemistry.geometry import in_angstrom, parse_geometry
+from netket_irl.chemistry.readers.atoms import ELEMENTS
 from netket_irl.chemistry.records import Geometry
 from netket_irl.errors import InputError, IRLError, IRLWarning
 

@@ -5,6 +5,7 @@ from references import Exact
 
 import netket_irl as irl
 from netket_irl.errors import InputError, IRLWarning, SCFError, UnsupportedError
+from netket_irl.workflows.compare import fci_energy
 
 pytestmark = pytest.mark.filterwarnings("error::netket_irl.errors.IRLWarning")
 WATER = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"
@@ -188,3 +189,30 @@ def test_a_linear_molecules_pin_warns_only_if_another_state_lies_lower():
 def test_spinors_are_refused(kind):
     with pytest.raises(UnsupportedError, match="real spatial"):
         irl.Molecule.from_pyscf(getattr(mole("He"), kind)().run())
+
+
+@pytest.mark.parametrize(
+    ("geometry", "group", "names"),
+    [
+        ("O 0 0 0; H 0.76 0 0.59; H -0.76 0 0.59", "C2v", ["B1", "B2"]),
+        (WATER, "C2", ["B"]),
+        ("H .9 .5 0; H -.9 .5 0; H .9 -.5 0; H -.9 -.5 0", "D2h", ["B2u", "B3u"]),
+        ("H 0 0 0; H 1 0 0", True, ["B1u"]),
+    ],
+)
+def test_irreps_are_those_of_the_mole(geometry, group, names):
+    mol = mole(geometry, symmetry=group, charge=1, spin=1)
+    solver = fci.FCI(mol.ROHF().run())
+    for name in names:
+        expected = solver.kernel(wfnsym="A1u" if group is True else name)[0]
+        pinned = irl.Molecule.from_pyscf(mol, irrep=name)
+        assert fci_energy(pinned) == pytest.approx(expected, abs=1e-8)
+
+
+def test_the_pins_of_our_own_solver_are_taken():
+    solved = mole(symmetry=True).RHF().run()
+    theirs, ours = mcscf.CASCI(solved, 4, (3, 1)), mcscf.CASCI(solved, 4, 4)
+    ours.fcisolver = irl.PySCFSolver(solved.mol, total_spin=1)
+    theirs.fcisolver.wfnsym = ours.fcisolver.wfnsym = "B2"
+    found = fci_energy(irl.Molecule.from_pyscf(ours))
+    assert found == pytest.approx(theirs.kernel()[0], abs=1e-8)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo
 
 from netket_irl import limits
 from netket_irl.chemistry.readers import spin_orbitals, tensors
@@ -15,6 +14,8 @@ def read_arrays(
     one_body: Any, two_body: Any, constant: Any, orbital_irreps: Any
 ) -> IntegralRecord:
     """Check ``h[p, q]``, and ``(pq|rs)`` in any of PySCF's packings."""
+    from pyscf import ao2mo
+
     one_body = _real("one_body", one_body)
     n = len(one_body) if one_body.ndim else 0
     if not n or one_body.shape != (n, n):

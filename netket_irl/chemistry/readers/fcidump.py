@@ -88,6 +88,9 @@ def parse_fcidump(text: Text | str) -> IntegralRecord:
         orbital_irreps=labels,
         first_irrep=first_irrep,
         irrep=_state_label(header.isym, first_irrep) if labels else None,
+        may_count_from_zero=len(fits) == 2
+        and (header.isym or 0) <= 1
+        and (header.is_like_pyscfs or 0 not in fits[1]),
     )
 
 

@@ -38,6 +38,8 @@ class Header:
     restricted: bool
     # block2's mark of a file that lists every nonzero integral.
     general: bool
+    # Laid out as PySCF does when it has labels, in either numbering.
+    is_like_pyscfs: bool
     end: int
 
 
@@ -82,6 +84,7 @@ def parse_header(text: str) -> Header:
         unrestricted=in_blocks or in_spin_orbitals,
         restricted="UHF" in keys and not (in_blocks or in_spin_orbitals),
         general=_is_true(keys, "IGENERAL"),
+        is_like_pyscfs=bool(re.search(r"\d\n\s*ISYM=1,\s+&END", text[:end])),
         end=end,
     )
 

@@ -1,5 +1,6 @@
 """The words of a text: its fields, numbers and units."""
 
+import operator
 import re
 import unicodedata
 from typing import Any
@@ -8,7 +9,7 @@ from netket_irl.errors import InputError
 
 _UNITS = dict.fromkeys(
     ["a", "aa", "ang", "angs", "angstrom", "angstroms", "angstroem"], "angstrom"
-) | dict.fromkeys(["b", "bohr", "bohrs", "au", "a0", "atomic"], "bohr")
+) | dict.fromkeys(["b", "bohr", "bohrs", "au", "a0", "atomic", "atomicunits"], "bohr")
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eEdD][+-]?\d+)?")
 _TYPOGRAPHY = str.maketrans(
@@ -55,6 +56,14 @@ def parse_number(text: str) -> float | None:
     """Read a decimal with an exponent marked E, D, Q or ``*^``; else ``None``."""
     match = _NUMBER.fullmatch(text.strip().lower())
     return float(f"{match[1]}e{match[2] or 0}") if match else None
+
+
+def whole_number(name: str, value: Any) -> int:
+    """An integer argument, or an error that names it."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be an integer, got {value!r}.") from None
 
 
 def quoted(value: Any) -> str:

@@ -123,7 +123,9 @@ def _named_file(name: str, kind: str, unit: str, folder: Path | None) -> Geometr
     if folder is not None and kind == "xyzfile" and unit == "angstrom":
         with files.open_text(folder / name) as text:
             if geometry := parse_xyz(text, None):
-                return geometry
+                # The input's own charge and multiplicity are the ones that count.
+                doubts = {k: v for k, v in geometry.doubts.items() if k == "unit"}
+                return replace(geometry, doubts=doubts, named_files=(folder / name,))
     raise InputError(
         f"The atoms of the ORCA input are in {quoted(name)}, and only an XYZ file in "
         "angstrom is followed. Give that file itself, with the charge and spin."

@@ -16,7 +16,8 @@ from netket_irl.chemistry.records import Geometry
 from netket_irl.errors import InputError, IRLError, TooLargeError
 
 _COUNT = re.compile(
-    r"""[\s"']*+\+?([0-9]++)(?:\.0*)?(?:[\s"',;]*+(?:[#!].*)?|[\s"',;]*\s[A-Za-z].*)"""
+    r"""[\s"']*+\+?([0-9]++)(?:\.0*)?([\s"',;]*+(?:[#!].*)?|[\s"',;]*\s[(\[]?[A-Za-zÅ].*"""
+    r"""|,?(?i:au|bohr|ang)[\s,;]*)"""
 )
 _NO_FIELDS = re.compile(r"""[\s,;"']*+(?:[#!].*)?""")
 _EMPTY_CELL = re.compile(r"[^,;\t]+(?:[,;\t][^,;\t]+){0,2}([,;\t]) *\1")
@@ -36,6 +37,7 @@ class _Frame:
 
     start: int
     count: int
+    after_count: str
     comment: Line
     rows: list[_Filled]
 
@@ -98,7 +100,7 @@ def _find_frames(filled: Iterator[_Filled]) -> Iterator[_Frame]:
         if following and _is_comment(start.number, count, following):
             comment = following.pop(0)[:2]
             ahead.popleft()
-        yield _Frame(start.number, count, comment, following[: count + 1])
+        yield _Frame(start.number, count, match[2], comment, following[: count + 1])
         has_frames, notes = True, frames.Notes()
         # A count that is too high must not swallow the next frame.
         for row in following[:count]:
@@ -136,7 +138,7 @@ def _read_frame(frame: _Frame) -> Geometry:
     if frame.count == 0:
         raise InputError(f"{promise}. Give at least one atom.")
     place, comment = f"line {frame.comment[0]}", frame.comment[1]
-    keys = xyz_comment.parse_keys(comment)
+    keys = xyz_comment.parse_keys(f"{frame.after_count}; {comment}")
     xyz_comment.refuse_crystal(keys)
     frames.refuse_cell_vectors(row.text for row in frame.rows)
     if min(frame.count, len(frame.rows)) > MAX_ATOMS:
@@ -161,7 +163,9 @@ def _read_frame(frame: _Frame) -> Geometry:
                 f"{promise}, but line {row.number} holds one more, {quoted(row.text)}. "
                 "Correct the count."
             )
-    return xyz_comment.describe(geometry_of(sites), comment, keys, place)
+    return xyz_comment.describe(
+        geometry_of(sites), frame.after_count, comment, keys, place
+    )
 
 
 def _refuse_empty_cells(rows: list[_Filled]) -> None:

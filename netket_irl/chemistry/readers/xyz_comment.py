@@ -1,34 +1,70 @@
-"""The ``key=value`` pairs in the comment line of an extended XYZ file."""
+"""What an XYZ file states in its comment: extended XYZ's pairs, and plain words."""
 
 import re
-import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 from netket_irl.chemistry.readers.atoms import count_protons, spin_of
 from netket_irl.chemistry.readers.fields import parse_number, parse_unit, quoted
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 
+_INTEGER = r"[+-]?\d+(?:\.0*)?[+-]?(?![\w/+-]|\.\d)"
 _PAIR = re.compile(
-    r"""(?<![\w-])([\w-]+)(?:\s*=\s*|:\s*(?=[+-]?\d+(?:[\s,;]|$)))"""
+    rf"""(?<![\w-])([\w-]+)(?:\s*=\s*|"?:\s*(?={_INTEGER}))"""
     r"""("[^"]*"|'[^']*'|\{[^}]*\}|\[[^=]*\]|\S*)"""
+)
+# The ways in which people write a pair, each brought to key=value.
+_SPELLINGS = (
+    (r"\b2S ?\+ ?1\b", "mult"),
+    (
+        r"\b(?:charge|chg)(?: ?[,/&] ?| and | )(?:spin )?mult\w*\W{1,4}?"
+        r"([+-]?\d+)[ ,/]{1,3}(\d+)",
+        r"charge=\1 mult=\2",
+    ),
+    (
+        r"\b(partial|point|nuclear|atomic|mulliken|dipole|energy) (?=charge|unit)",
+        r"\1_",
+    ),
+    (rf"\b(charge|chr?g|mult|multiplicity|spin)\s++(?:of |is )?(?={_INTEGER})", r"\1="),
+    # "charge=1,mult=2" is two pairs, but "charge=0,5" is one.
+    (r"""[,;|/](?=["']?[A-Z]\w{0,30}["']?\s?[=:])""", " "),
 )
 # Past any charge or spin, and short of overflow.
 _MAX_INTEGER = 1e6
 # A total charge is often a sum of rounded partial charges.
 _ROUNDING = 1e-6
-_CHARGE_KEYS = ("charge", "total_charge", "net_charge", "chrg")
-_MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
-_UNPAIRED_KEYS = ("uhf", "unpaired", "ms2")
+_CHARGE_KEYS = r"(?:(?:total|tot|net|mol|molecular)[_-]?)?(?:charge|chr?g)"
+_MULTIPLICITY_KEYS = r"(?:(?:spin|molecular)[_-]?)?mult(?:iplicity)?"
+_UNPAIRED_KEYS = "uhf|unpaired|ms2|2s"
 _UNIT_KEYS = ("unit", "units", "length_unit", "length_units")
+_BARE_PAIR = re.compile(
+    r"""[\s#!"]*+([+-]?\d)(?:\.0*)?(?:[\s,;]++(\d\d?)[\s,;"]*+$|\s++(\d\d?)\s++(?!\d+\s|\d+$))"""
+)
+# Higher ones in a bare pair count frames or steps, unless there is a metal.
+_MAX_MULTIPLICITY, _MAX_WITH_METAL = 7, 16
+_HINTS = {
+    "charge": r"(?i:(?<![a-z])(?:di|tri)?(?:cat|an)ion|(?:charge|chg)_?[+-]?\d)"
+    r"|\b(?:[A-Z][a-z]?\d*+)++\]?(?:[ ^(]\d)?[+-]\)?(?![^\s,])",
+    "spin": r"(?i:(?<![a-z])(?:doublet|triplet|quartet|quintet|sextet|mult_?[2-9]))"
+    r"|\b[SMm] ?= ?[1-9](?:/2)?(?![\w.])",
+}
+_ATOMIC = r"(?:(?i:bohrs?|a\.\s?u|atomic units)|au|AU)\b"
+_LENGTH = r"(?i:coord\w*|positions?|geometry|xyz|units?)"
+# An energy or the like: its name and then its unit, or its value and then its unit.
+_OTHER_QUANTITY = re.compile(
+    r"(?:(?i:\b(?:energ|e\b|e_|etot|scf|grad|force|dipole|time|t\b|field))"
+    rf"(?:(?!{_LENGTH}\W+(?:in|\())[^,;|]){{0,40}}?|-\d+\.\d+\W{{0,3}}|/|\bper )"
+    rf"(?<![A-Za-z]){_ATOMIC}"
+)
 
 
 def parse_keys(comment: str) -> dict[str, str]:
     """Return the pairs, with keys in lower case and values unquoted."""
-    # "charge=1,mult=2" is two pairs, but "charge=0,5" is one.
-    comment = re.sub(r"[,;](?=[A-Za-z]\w{0,30}\s?=)", " ", comment)
+    for pattern, replacement in _SPELLINGS:
+        comment = re.sub(pattern, replacement, comment, flags=re.IGNORECASE)
     return {
-        key.lower(): value.strip("\"'{}[](),; ").rstrip(".")
+        key.lower(): value.strip("\"'{}[](),;| ").rstrip(".)")
         for key, value in _PAIR.findall(comment)
     }
 
@@ -69,28 +105,59 @@ def atom_columns(keys: dict[str, str], place: str) -> list[int]:
 
 
 def describe(
-    geometry: Geometry, comment: str, keys: dict[str, str], place: str
+    geometry: Geometry, heading: str, comment: str, keys: dict[str, str], place: str
 ) -> Geometry:
-    """Join the atoms with the unit, charge and spin that the comment states."""
+    """Join the atoms with what the comment, and the `heading` after the count, say."""
+    protons = count_protons(geometry.atoms)
     charge = _integer(keys, _CHARGE_KEYS, place)
     spin = _integer(keys, _UNPAIRED_KEYS, place)
     multiplicity = _integer(keys, _MULTIPLICITY_KEYS, place)
+    doubted = {}
+    if charge is None and re.fullmatch(r"[+-]?\d(?:\.0*)?|\d[+-]", keys.get("q", "")):
+        charge = _integer(keys, "q", place)
+        doubted["charge"] = bool(charge)  # It may be a coordinate.
     if spin is None and multiplicity is None:
         # Some programs mean 2S by "spin" and others 2S + 1; only one can fit.
-        spin = _integer(keys, ("spin",), place)
-        protons = count_protons(geometry.atoms)
+        spin = _integer(keys, "spin", place)
         if spin and (protons - (charge or 0) - spin) % 2:
             multiplicity = spin
+        elif spin:
+            doubted["spin"] = spin % 2 == 0  # It may be S.
+    if (charge, spin, multiplicity) == (None,) * 3 and (x := _BARE_PAIR.match(comment)):
+        first, second = int(x[1]), int(x[2] or x[3])
+        has_metal = any(count_protons([atom]) > 20 for atom in geometry.atoms)
+        if 1 <= second <= (_MAX_WITH_METAL if has_metal else _MAX_MULTIPLICITY):
+            if protons - first in range(second - 1, protons + 10, 2):
+                charge, multiplicity = first, second
+            doubted["charge" if first else "spin"] = (
+                first != 0 or second > 1 + protons % 2
+            )
     if multiplicity is not None:
         spin = spin_of(multiplicity, place)
-    return replace(geometry, unit=_unit(comment, keys, place), charge=charge, spin=spin)
+    for name, value in ("charge", charge), ("spin", spin):
+        if value is None and re.search(_HINTS[name], comment):
+            doubted[name] = True
+    if all(symbol != "Au" for symbol, _ in geometry.atoms):
+        heading = heading.replace("Au", "au")
+    unit, doubted["unit"] = _unit(heading, comment, keys, place)
+    state = "the lowest spin" if spin is None else f"multiplicity {spin + 1}"
+    state = f"charge {charge or 0}, {state}"
+    doubts = {
+        name: f"The comment in {place}, {quoted(comment)}, leaves the {name} in doubt. "
+        f"Assumed: {(unit or 'angstrom') if name == 'unit' else state}. Give `{name}` "
+        f"(--{name}) to settle it."
+        for name in filter(doubted.get, doubted)
+    }
+    geometry = replace(geometry, unit=unit, charge=charge, spin=spin)
+    return replace(geometry, doubts=doubts, is_from_comment=True)
 
 
-def _integer(keys: dict[str, str], names: tuple[str, ...], place: str) -> int | None:
-    name = next((name for name in names if name in keys), None)
+def _integer(keys: dict[str, str], names: str, place: str) -> int | None:
+    name = next((name for name in keys if re.fullmatch(names, name)), None)
     if name is None:
         return None
-    value = parse_number(keys[name])
+    # Chemists write the sign last.
+    value = parse_number(re.sub(r"^(\d+)([+-])$", r"\2\1", keys[name]))
     if (
         value is None
         or not abs(value) < _MAX_INTEGER
@@ -103,22 +170,32 @@ def _integer(keys: dict[str, str], names: tuple[str, ...], place: str) -> int | 
     return round(value)
 
 
-def _unit(comment: str, keys: dict[str, str], place: str) -> str | None:
-    for name in _UNIT_KEYS:
-        if keys.get(name, "").lower() in ("nm", "pm", "nanometer", "picometer"):
-            raise InputError(
-                f"In {place}, the unit is {keys[name]}. Convert the positions to "
-                "angstrom or bohr."
-            )
-        try:
-            return parse_unit(keys[name])
-        except (KeyError, InputError):
-            continue  # The key may give the unit of an energy.
-    if re.search(r"\bbohrs?\b", comment, re.IGNORECASE):
-        warnings.warn(
-            f"The comment in {place} mentions bohr, but XYZ positions are in angstrom "
-            "unless `unit` (--unit) or units=bohr in the comment says otherwise.",
-            IRLWarning,
-            stacklevel=6,
+def _unit(
+    heading: str, comment: str, keys: dict[str, str], place: str
+) -> tuple[str | None, bool]:
+    """The unit of the positions, and whether the words could mean another."""
+    text = _OTHER_QUANTITY.sub(" ", f"{heading}; {comment}")
+    words = [keys[name] for name in _UNIT_KEYS if name in keys]
+    unit = rf"({_ATOMIC}|(?i:[aå]ng(?:s\w*)?|(?:nano|pico)met\w+)\b|[np]m\b|Å)"
+    words += re.findall(rf"^[\s,;#!(\[]*+{unit}", heading)
+    has_rival = re.search(r"(?i)\b[aå]ngs|Å", text)
+    if not (has_rival and re.search(rf"\b{_ATOMIC}", text)):
+        words += re.findall(
+            rf"\b{_LENGTH}\W++(?:(?:are|given|in|units|of)\W++)*+{unit}", text
         )
-    return None
+    for word in words:
+        if re.fullmatch(r"[np]m|(?:nano|pico)met\w+", word.lower()):
+            raise InputError(
+                f"In {place}, the unit is {word}. Convert the positions to angstrom "
+                "or bohr."
+            )
+        with suppress(InputError):  # It may be the unit of an energy.
+            return parse_unit(word), False
+    if not re.search(rf"(?<![A-Za-z.]){_ATOMIC}", text):
+        return None, False
+    # Unlike "Bohr model" or "r = 1.4 bohr", these speak of the whole file.
+    is_general = re.search(
+        rf"\b[Ii]n {_ATOMIC}|\b{_ATOMIC}\.?\s*+(?:$|[,;|)\]])",
+        re.sub(r"\d\.\d+\s*+|\bfrom ", "0", text),
+    )
+    return "bohr" if is_general and not has_rival else None, True

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyscf import fci, gto
 
-from netket_irl.chemistry.geometry import ELEMENTS, in_angstrom
+from netket_irl.chemistry.geometry import in_angstrom
 from netket_irl.chemistry.readers import (
     files,
     read_fcidump,
@@ -19,6 +19,7 @@ from netket_irl.chemistry.readers import (
     read_openfermion,
     read_xyz,
 )
+from netket_irl.chemistry.readers.atoms import ELEMENTS
 from netket_irl.chemistry.records import Geometry
 from netket_irl.errors import (
     InputError,

@@ -282,3 +282,26 @@ def test_a_damaged_file_gives_a_geometry_or_our_error(read, data):
     with contextlib.suppress(IRLError), warnings.catch_warnings():
         warnings.simplefilter("ignore", IRLWarning)
         assert np.isfinite([position for _, position in read(text).atoms]).all()
+
+
+@pytest.mark.parametrize(
+    ("inside", "after", "expected"),
+    [
+        ("r = 0.74", "energy('scf')\nm.r = 1.5\nenergy('scf')", (0.74, None, None)),
+        (
+            "r = 0.74",
+            "m.r = 1.2\nm.R = 1.5\noptimize('scf')\nm.r = 2",
+            (1.5, None, None),
+        ),
+        ("r = 0.74\nr = 0.9\n1 2", "", (0.9, 1, 1)),
+        ("0 3", "rs = [0.8, 0.9]\nfor x in rs:\n  m.r = x\n  energy('a')", (0.8, 0, 2)),
+        ("", "m.set_variable('r', 0.7)\nm.set_multiplicity(3)", (0.7, None, 2)),
+        ("r = 1", "energy('a')\nm.set_molecular_charge(1)", (1, None, None)),
+        ("r = 1\n1 2\n--\nHe 2 3 1 a\na = tda\n1 2", "", (1, 2, 2)),
+    ],
+)
+def test_psi4_is_read_as_at_its_first_calculation(tmp_path, inside, after, expected):
+    (tmp_path / "job").write_text(f"molecule m {{\nH\nH 1 r\n{inside}\n}}\n{after}\n")
+    found = read_file(tmp_path / "job")
+    length = math.dist(found.atoms[0][1], found.atoms[1][1])
+    assert (length, found.charge, found.spin) == pytest.approx(expected)

@@ -1,5 +1,7 @@
 import pytest
+from pyscf import gto
 
+from netket_irl import Molecule
 from netket_irl.chemistry.readers import read_file, read_xyz, xyz
 from netket_irl.chemistry.records import Geometry
 from netket_irl.errors import InputError, IRLWarning, TooLargeError, UnsupportedError
@@ -62,9 +64,108 @@ def test_comment_gives_unit_charge_and_spin(read, comment, expected):
     assert read(f"2\n{comment}\n{ROWS}") == Geometry(ATOMS, *expected)
 
 
-def test_bohr_in_free_text_is_pointed_out(read):
-    with pytest.warns(IRLWarning, match="mentions bohr"):
-        assert read(f"2\nin Bohr\n{ROWS}").unit is None
+WATER = "O 0 0 0\nH 0 1.43 1.11\nH 0 -1.43 1.11\n"
+NOTHING = (None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("heading", "expected", "doubt"),
+    [
+        *(
+            (f"3{x}\nwater", ("bohr", None, None), None)
+            for x in (" au", "au", ", Bohr", " (a.u.)", " # bohr", " AU", "\tau")
+        ),
+        ("3 ang\nwater", ("angstrom", None, None), None),
+        ("3 au\n1 2 H2O", ("bohr", 1, 1), "charge"),
+        ("3 charge=2\nwater", (None, 2, None), None),
+        *(
+            (f"3\n{comment}", expected, doubt)
+            for expected, doubt, comments in (
+                ((None, 1, 1), "charge", ["1 2", "+1,2", "1.0 2 water", "# 1 2"]),
+                ((None, 0, 0), None, ["0 1", "0 1 -76.02"]),
+                ((None, 0, 2), "spin", ["0 3", "charge=0 spin=2"]),
+                ((None, 2, None), "charge", ["q=2", "id = A | q = 2 | S = 0"]),
+                (
+                    (None, 2, None),
+                    None,
+                    ["charge 2", "chg=2", "water (charge +2)", "Total charge: 2.0"]
+                    + ["charge = 2+", "net charge of 2.", '{"charge": 2, "e": -1.5}'],
+                ),
+                (
+                    (None, -1, 1),
+                    None,
+                    ["charge -1 multiplicity 2", "Charge: -1, spin multiplicity: 2"]
+                    + ["charge/mult: -1 2", "charge, multiplicity = -1, 2"]
+                    + ["chg=-1|2S+1=2", "charge:-1,mult:2", "anion charge=-1 2S=1"],
+                ),
+                (
+                    ("bohr", None, None),
+                    None,
+                    ["coordinates in a.u.", "Geometry (Bohr)", "units: atomic units"]
+                    + ["E = -76.02 a.u., positions in bohr", "E=-76.0 coords in au"],
+                ),
+                (
+                    ("bohr", None, None),
+                    "unit",
+                    ["(a.u.)", "H2O (a.u.)", "in Bohr", "bohr", "frame 3 [au]"],
+                ),
+                (
+                    NOTHING,
+                    "unit",
+                    ["r = 1.81 bohr", "R=1.8 a.u.", "Bohr model", "converted from bohr"]
+                    + ["bohr to angstrom"],
+                ),
+                (NOTHING, "charge", ["1 1", "water cation", "H2O+", "w_charge_2"]),
+                (NOTHING, "spin", ["triplet water", "S=1"]),
+                (
+                    NOTHING,
+                    None,
+                    ["-76.02", "E = -76.02 a.u.", "Energy (a.u.): -76.02", "-76.02 au"]
+                    + [
+                        "energy: -5.07 gnorm: 0.0004 xtb: 6.4.1",
+                        "frame 1 2",
+                        "12",
+                        "1 10",
+                    ]
+                    + [
+                        "1 2 3",
+                        "1,2-diol",
+                        "2 0.5",
+                        "q=0.25",
+                        "Au 13 on water",
+                        "H2O - opt",
+                    ]
+                    + [" i = 1, time = 0.500, E = -17.2", "Mulliken charge = 0.3"]
+                    + ["gradient 1e-4 Eh/bohr", "energy unit = au", "charge 0.35 moved"]
+                    + [
+                        "B3LYP/6-31+G* 2 steps",
+                        "charge transfer 2",
+                        "UHF 6-31G",
+                        "geometry of atomic O",
+                    ],
+                ),
+            )
+            for comment in comments
+        ),
+    ],
+)
+def test_what_people_write_is_read_or_pointed_out(read, heading, expected, doubt):
+    found = read(f"{heading}\n{WATER}")
+    assert (found.unit, found.charge, found.spin) == expected
+    assert list(found.doubts) == [doubt] * bool(doubt)
+
+
+def test_arguments_win_and_silence_a_doubt(tmp_path):
+    (path := tmp_path / "cation").write_text(f"3 au\n1 2\n{WATER}")
+
+    def hartree_fock(**options):
+        return pytest.approx(gto.M(atom=WATER, verbose=0, **options).RHF().run().e_tot)
+
+    with pytest.warns(IRLWarning, match="Assumed: charge 1, multiplicity 2"):
+        found = Molecule.from_file(path)
+    assert found.hf_energy == hartree_fock(unit="bohr", charge=1, spin=1)
+    assert Molecule.from_xyz(path, charge=0, unit="ang").hf_energy == hartree_fock()
+    assert Molecule(f"3 au\nchg=1\n{WATER}").n_electrons == (5, 4)
 
 
 def test_frames(read):
