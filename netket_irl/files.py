@@ -1,12 +1,15 @@
 """Writing files so that a crash leaves the old contents or the new, never a mix."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from netket_irl.distributed import from_first_process, is_first_process
 from netket_irl.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# Past any count that can be trained, so that a wild one is refused at once.
+_MOST_STATES = 1000
 
 
 def _partial(path: Path) -> Path:
@@ -52,6 +55,44 @@ def require_writable(path: PathLike) -> None:
             reason = error.strerror or str(error)
     if reason := from_first_process(reason.encode()).decode():
         raise InputError(f"Cannot write {path}: {reason}. Choose another path.")
+
+
+def require_outputs(outputs: Sequence[PathLike], inputs: Sequence[PathLike]) -> None:
+    """Fail now if an output would replace an input or another, or cannot be written."""
+    taken, clash = {_identity(path): path for path in inputs}, ""
+    for path in outputs:
+        if (key := _identity(path)) in taken:
+            clash = f"Writing {path} would overwrite {taken[key]}"
+        taken[key] = path
+    if clash := os.fsdecode(from_first_process(os.fsencode(clash))):
+        raise InputError(f"{clash}, which this run also uses. Choose another path.")
+    for path in outputs:
+        require_writable(path)
+
+
+def require_run_outputs(
+    out: PathLike | None,
+    checkpoint: PathLike | None,
+    resume: PathLike | None,
+    n_states: int = 1,
+    inputs: Sequence[PathLike] = (),
+) -> None:
+    """:func:`require_outputs` for a solve. A checkpoint may replace its own start."""
+    outputs, kept = [], list(inputs)
+    for ending in (f".{k}" if k else "" for k in range(min(n_states, _MOST_STATES))):
+        outputs += [f"{out}{ending}.log", f"{out}{ending}.mpack"] if out else []
+        outputs += [f"{checkpoint}{ending}"] if checkpoint else []
+        start = f"{resume}{ending}"
+        if resume and not (checkpoint and _identity(start) == _identity(outputs[-1])):
+            kept.append(start)
+    require_outputs(outputs, kept)
+
+
+def _identity(path: PathLike) -> tuple[int, int] | str:
+    """The same for all spellings of a path, and all links to its file."""
+    if os.path.exists(path):
+        return os.stat(path).st_dev, os.stat(path).st_ino
+    return os.path.realpath(path)
 
 
 def file_exists(path: PathLike) -> bool:

@@ -10,14 +10,12 @@ import os
 import tempfile
 import time
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 from measure import Cache, exact_energy, machine, peak_gigabytes, run_parts, table
 from pyscf import ao2mo, cc, gto, scf
-from pyscf.tools import fcidump
 
 import netket_irl as irl
 from netket_irl.errors import IRLWarning
@@ -71,11 +69,7 @@ def molecule_of(case: Case) -> irl.Molecule:
     field = mean_field(case)
     if case.bohr:
         return irl.Molecule(field.mol.atom, "sto-6g", unit="bohr")
-    with tempfile.TemporaryDirectory() as folder:
-        path, hopping = Path(folder) / "FCIDUMP", field.get_hcore()
-        sizes = len(hopping), HUBBARD_ELECTRONS
-        fcidump.from_integrals(str(path), hopping, field._eri, *sizes)
-        return irl.Molecule.from_fcidump(path)
+    return irl.Molecule.from_integrals(field.get_hcore(), field._eri, HUBBARD_ELECTRONS)
 
 
 def solved(case: Case, model: str | None, max_time: float) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from netket_irl.chemistry.builtin import builtin_name
 from netket_irl.cli import printing
 from netket_irl.errors import InputError
-from netket_irl.files import require_writable
+from netket_irl.files import require_outputs, require_run_outputs
 
 if TYPE_CHECKING:
     from netket_irl.chemistry.molecule import Molecule
@@ -21,16 +21,18 @@ GEOMETRY_OPTIONS = ("basis", "charge", "spin", "unit")
 STATE_OPTIONS = ("frozen_core", "active_space", "irrep", "total_spin")
 # More than this is a slip of the hand: each point takes seconds at least.
 MAX_POINTS = 10_000
+# The shell may have sent what is printed to a file that is also an output.
+STREAMS = ("/dev/stdout", "/dev/stderr")
 
 
 def run(arguments: Namespace) -> str:
     """``netket-irl run``."""
     resume = arguments.checkpoint if arguments.resume is True else arguments.resume
     checkpoint = arguments.checkpoint or resume
-    for path in (arguments.out and f"{arguments.out}.log", checkpoint):
-        if path is not None:
-            require_writable(path)
-    molecule = _molecule(arguments)
+    # Before Hartree-Fock, so that a refusal comes at once.
+    inputs = [*STREAMS, *filter(_is_file, [os.path.expanduser(arguments.molecule)])]
+    require_run_outputs(arguments.out, checkpoint, resume, arguments.states, inputs)
+    molecule, stated = _molecule(arguments)
     # Imported only now, so that bad input is refused without waiting for NetKet.
     from netket_irl.workflows.ground_state import solve_states
 
@@ -49,7 +51,7 @@ def run(arguments: Namespace) -> str:
         show_progress=True,
     )
     states = [x.to_dict() | _excitation(results[0], x) for x in results]
-    summary = states[0] | {"states": states}
+    summary = states[0] | {"states": states, "from_input": stated}
     if arguments.compare:
         from netket_irl.workflows.compare import reference_energies
 
@@ -68,6 +70,8 @@ def scan(arguments: Namespace) -> str:
                 f"{count:g}."
             )
         values = np.linspace(first, last, int(count)).round(12)
+    endings = ("csv", "json", "png") if arguments.out else ()
+    require_outputs([f"{arguments.out}.{x}" for x in endings], STREAMS)
     from netket_irl.workflows import scanning
 
     rows = scanning.scan(
@@ -93,6 +97,7 @@ def plot(arguments: Namespace) -> str:
     """``netket-irl plot``."""
     from netket_irl.workflows import plots
 
+    require_outputs([arguments.out], [*map(plots.log_path, arguments.logs), *STREAMS])
     figure = plots.convergence_figure(arguments.logs, arguments.reference)
     plots.save(figure, arguments.out)
     return f"Wrote {arguments.out}"
@@ -120,31 +125,35 @@ def _refuse(arguments: Namespace, source: str, *names: str) -> None:
         raise InputError(f"--{name} does not apply to {source}. Leave it out.")
 
 
-def _molecule(arguments: Namespace) -> "Molecule":
+def _molecule(arguments: Namespace) -> tuple["Molecule", dict[str, Any]]:
+    """The molecule, and the charge, spin and unit that were taken from its text."""
     from netket_irl.chemistry import readers
+    from netket_irl.chemistry.geometry import parse_geometry, still_stated
     from netket_irl.chemistry.molecule import Molecule
-    from netket_irl.chemistry.records import Geometry
+    from netket_irl.chemistry.records import IntegralRecord
 
     text, options = arguments.molecule, _given(arguments, *STATE_OPTIONS)
-    # A pipe is a file too, but a folder named after a molecule is not.
-    is_file = os.path.exists(text) and not os.path.isdir(text)
-    if builtin_name(text) or not (is_file or _looks_like_path(text)):
+    given = _given(arguments, *GEOMETRY_OPTIONS)
+    if builtin_name(text) or not (_is_file(text) or _looks_like_path(text)):
         _refuse(arguments, "a name or a geometry string", "electrons", "frame")
-        options |= _given(arguments, *GEOMETRY_OPTIONS)
         # One word is a name, unless it can be a lone atom.
         if builtin_name(text) or re.fullmatch(r"[\w-]{3,}|\w*\d\w*", text):
-            return Molecule.builtin(text, **options)
-        return Molecule(text, **options)
-
-    content = readers.read_file(text, frame=arguments.frame)
-    if isinstance(content, Geometry):
+            return Molecule.builtin(text, **options, **given), {}
+        geometry = parse_geometry(text)
+    else:
+        content = readers.read_file(text, frame=arguments.frame)
+        if isinstance(content, IntegralRecord):
+            _refuse(arguments, "a file of integrals", "basis", "charge", "unit")
+            numbers = arguments.electrons, arguments.spin
+            return Molecule._from_record(content, *numbers, **options), {}
         _refuse(arguments, "a geometry", "electrons")
-        options |= _given(arguments, *GEOMETRY_OPTIONS)
-        return Molecule(content, **options)
-    _refuse(arguments, "a file of integrals", "basis", "charge", "unit")
-    return Molecule._from_record(
-        content, arguments.electrons, arguments.spin, **options
-    )
+        geometry = content
+    return Molecule(geometry, **options, **given), still_stated(geometry, **given)
+
+
+def _is_file(text: str) -> bool:
+    # A pipe is a file too, but a folder named after a molecule is not.
+    return os.path.exists(text) and not os.path.isdir(text)
 
 
 def _looks_like_path(text: str) -> bool:

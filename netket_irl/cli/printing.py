@@ -12,6 +12,12 @@ def run_summary(summary: dict[str, Any]) -> str:
     alpha, beta = summary["n_electrons"]
     group = f", {summary['point_group']}" if summary["point_group"] else ""
     lines = [f"{alpha} + {beta} electrons in {summary['n_orbitals']} orbitals{group}"]
+    if stated := summary["from_input"]:
+        words = {"charge": "charge {}", "spin": "multiplicity {}", "unit": "in {}"}
+        parts = (
+            words[k].format(v + 1 if k == "spin" else v) for k, v in stated.items()
+        )
+        lines.append(f"{'From input':<14}{', '.join(parts)}")
     reason = summary["model_reason"]
     lines.append(f"{'Model':<14}{summary['model']}" + (f": {reason}" if reason else ""))
     for index, state in enumerate(summary["states"]):

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from pyscf import ao2mo, cc, fci, gto, lib, scf
 
 from netket_irl.chemistry.active_space import aufbau_order
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.fock import determinants, symmetry
 from netket_irl.fock.sector import Sector
 from netket_irl.hamiltonian.system import System
@@ -37,13 +37,20 @@ LEVEL_SHIFT = 0.05
 
 def reference_energies(molecule: Molecule) -> dict[str, float | None]:
     """Total energies by method; ``None`` if unaffordable or unconverged."""
-    solver = _mean_field(molecule._system)
+    if not _has_real_orbitals(molecule):
+        return {"hf": None, "ccsd_t": None, "fci": fci_energy(molecule)}
+    solver = _mean_field(system_of(molecule))
     hartree_fock = float(solver.e_tot) if solver.converged else None
     return {
         "hf": hartree_fock,
         "ccsd_t": _coupled_cluster(solver) if solver.converged else None,
         "fci": fci_energy(molecule),
     }
+
+
+def _has_real_orbitals(molecule: Molecule) -> bool:
+    """Most of PySCF presumes (pq|rs) = (qp|rs), which a lattice's S.S breaks."""
+    return np.array_equal(molecule.two_body, molecule.two_body.swapaxes(0, 1))
 
 
 def _mean_field(system: System) -> Any:
@@ -93,7 +100,7 @@ def fci_energy(molecule: Molecule) -> float | None:
 
     PySCF's own start can miss the lowest irrep or spin, so it is not relied on.
     """
-    system, n, numbers = molecule._system, molecule.n_orbitals, molecule.n_electrons
+    system, n, numbers = system_of(molecule), molecule.n_orbitals, molecule.n_electrons
     shape = tuple(comb(n, count) for count in numbers)
     size = shape[0] * shape[1]
     if size > LARGEST_FCI:
@@ -106,8 +113,12 @@ def fci_energy(molecule: Molecule) -> float | None:
         labels = symmetry.obeyed(system.integrals, labels, symmetry.EXACT)
     irreps = Sector(n, numbers, True, labels).irreps_of(keys)
     diagonal = fci.direct_spin1.make_hdiag(h, g, n, numbers).ravel()
-    absorbed = fci.direct_spin1.absorb_h1e(h, g, n, numbers, 0.5)
-    links = tuple(fci.cistring.gen_linkstr_index_trilidx(range(n), k) for k in numbers)
+    is_usual = _has_real_orbitals(molecule)
+    solver = fci.direct_spin1 if is_usual else fci.direct_nosym
+    absorbed = solver.absorb_h1e(h, g, n, numbers, 0.5)
+    links = tuple(
+        fci.cistring.gen_linkstr_index(range(n), k, tril=is_usual) for k in numbers
+    )
     allowed = np.ones(size) if system.irrep is None else 1.0 * (irreps == system.irrep)
     top = diagonal.min() + FORBIDDEN_LEVEL
 
@@ -118,7 +129,7 @@ def fci_energy(molecule: Molecule) -> float | None:
 
     def product(vector: np.ndarray) -> np.ndarray:
         kept = allowed * vector.ravel()
-        image = fci.direct_spin1.contract_2e(absorbed, kept, n, numbers, links).ravel()
+        image = solver.contract_2e(absorbed, kept, n, numbers, links).ravel()
         if system.total_spin is not None:
             image = image + off_spin(off_spin(kept))
         return allowed * image + top * (vector.ravel() - kept)

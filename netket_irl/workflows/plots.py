@@ -31,9 +31,14 @@ class Trace(NamedTuple):
     errors: np.ndarray
 
 
+def log_path(path: PathLike) -> Path:
+    """A log, named in full or by its prefix."""
+    return Path(path) if Path(path).is_file() else Path(f"{path}.log")
+
+
 def read_trace(path: PathLike) -> Trace:
     """The energies in a JSON log of NetKet's, or of ours."""
-    source = Path(path) if Path(path).is_file() else Path(f"{path}.log")
+    source = log_path(path)
     try:
         log = json.loads(source.read_bytes())
         entry = log["Energy"]
@@ -68,18 +73,23 @@ def convergence_figure(paths: Sequence[PathLike], reference: float | None) -> Fi
     figure = Figure(figsize=(6.4, 6), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
     names = [Path(path).name.removesuffix(".log") for path in paths]
-    for path, name, (steps, energies, errors) in zip(paths, names, traces):
-        label = name if names.count(name) == 1 else str(path)
+    labels = [x if names.count(x) == 1 else str(path) for path, x in zip(paths, names)]
+    for steps, energies, errors in traces:
         marker = "o" if len(steps) <= 30 else None
-        (line,) = top.plot(steps, energies, marker=marker, label=label)
+        (line,) = top.plot(steps, energies, marker=marker)
         band = (steps, energies - errors, energies + errors)
         top.fill_between(*band, color=line.get_color(), alpha=0.25, linewidth=0)
         bottom.semilogy(steps, _distance(energies, level, errors), marker=marker)
     if reference is not None:
-        top.axhline(reference, color="black", linewidth=0.8, label="reference")
+        top.axhline(reference, color="black", linewidth=0.8)
+        labels.append("reference")
     top.set_ylabel("energy")
     top.ticklabel_format(axis="y", useOffset=False)
-    top.legend()
+    # Set afterwards, or a name's "_" would hide it and its "$" would start a formula.
+    legend = top.legend(top.lines, [" "] * len(labels))
+    for text, label in zip(legend.get_texts(), labels):
+        printable = label.encode(errors="replace").decode()
+        text.set(text=printable, parse_math=False, usetex=False)
     target = "lowest final energy" if reference is None else "reference"
     bottom.set(xlabel="steps taken", ylabel=f"|energy - {target}|")
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -114,14 +124,13 @@ def scan_figure(rows: list[dict[str, Any]], coordinate: str) -> Figure:
         marked = (values[open_points], column("energy")[open_points])
         axes[0].plot(*marked, "x", color="C3", label="not converged")
     if has_exact:
-        axes[1].axhline(CHEMICAL_ACCURACY, color="C2", linewidth=0.8, label="1.6 mHa")
         axes[1].set_ylabel("|energy - FCI| (Ha)")
-        axes[1].legend()
     elif has_panel:
         both = np.hypot(bars, column("energy_error"))
         axes[1].errorbar(values, column("energy") - estimate, both, fmt="o")
-        axes[1].axhline(CHEMICAL_ACCURACY, color="C2", linewidth=0.8, label="1.6 mHa")
         axes[1].set(yscale="log", ylabel="energy - estimate of FCI (Ha)")
+    if has_panel:
+        axes[1].axhline(CHEMICAL_ACCURACY, color="C2", linewidth=0.8, label="1.6 mHa")
         axes[1].legend()
     axes[0].set_ylabel("energy (Ha)")
     axes[0].ticklabel_format(axis="y", useOffset=False)

@@ -17,6 +17,7 @@ import netket_irl as irl
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.errors import InputError, IRLWarning, TooLargeError, UnsupportedError
 from netket_irl.hamiltonian.from_netket import as_system
+from netket_irl.workflows.compare import reference_energies
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*WARNING. Initializing")
 SPACE = nk.hilbert.SpinOrbitalFermions(4, s=1 / 2, n_fermions_per_spin=(2, 1))
@@ -170,3 +171,9 @@ def test_pyscf_objects_and_names_are_problems():
     for other in (None, 3, np.eye(2), "water.xyz", SPACE, irl.Molecule):
         with pytest.raises(InputError, match="Molecule"):
             as_molecule(other)
+
+
+def test_exchange_and_pair_hopping_reach_the_comparison():
+    operator = extended().to_numba_operator()
+    found = reference_energies(as_molecule(operator))
+    assert found["fci"] == pytest.approx(np.linalg.eigvalsh(operator.to_dense())[0])
