@@ -22,7 +22,12 @@ class Readout(abc.ABC):
     """The properties of one setting of the parameters, in the network's orbitals.
 
     Each is worked out when it is first asked for, and then kept.
+
+    Attributes:
+        is_listed: Whether `vector` is at hand, and need not be listed first.
     """
+
+    is_listed = True
 
     @property
     @abc.abstractmethod

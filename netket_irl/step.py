@@ -162,12 +162,14 @@ class Step(abc.ABC):
     calls, so a step must not assume that its last proposal was stored.
 
     Attributes:
+        is_whole_fit: Whether each step is a long fit, with no gradient and no shift.
+        uses_samples: Whether it draws the state's samples.
         report_progress: The step may call it with a few words during long phases.
-        accuracy: The distance from the exact energy that was asked for, if any.
     """
 
     name: ClassVar[str]
-    accuracy: float | None = None
+    is_whole_fit: ClassVar[bool] = False
+    uses_samples: ClassVar[bool] = False
     report_progress: Callable[[str], None] = staticmethod(lambda words: None)
 
     @property
@@ -182,9 +184,8 @@ class Step(abc.ABC):
     def readout(self, state: VariationalState) -> "Readout":
         """The molecular properties of the state's present parameters."""
         raise UnsupportedError(
-            "These properties need the tree step and head='signed', or a "
-            "FermionicBackflow in an MCState. For another model, use "
-            "result.state.expect(operator)."
+            "These properties need a model and a state such as solve makes. For "
+            "others, use result.state.expect(operator)."
         )
 
     @abc.abstractmethod

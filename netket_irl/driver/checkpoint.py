@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import netket as nk
@@ -14,17 +14,15 @@ from jax.experimental.multihost_utils import process_allgather
 from netket_irl import __version__, archive
 from netket_irl.distributed import from_first_process, is_first_process
 from netket_irl.driver import fingerprint
-from netket_irl.driver.molecular import is_fermionic_arnn, is_fermionic_backflow
+from netket_irl.driver.molecular import is_fermionic_arnn, own_models
+from netket_irl.driver.outcome import Outcome
 from netket_irl.errors import CheckpointError, IRLError
 from netket_irl.files import PathLike, write_atomically
 
-if TYPE_CHECKING:
-    from netket_irl.models import FermionicARNN, FermionicBackflow
-
-# Format 2 only adds to format 1: routed layouts, backflows, notes, keys of more than 32
-# orbitals, and entries of a step's memory that have defaults. So older contents need no
-# conversion.
-FORMAT, VERSION = "netket_irl checkpoint", 2
+# Each format only adds to the last, so older contents need no conversion. Format 2
+# added routed layouts, backflows, notes, keys of more than 32 orbitals, and entries of
+# a step's memory that have defaults. Format 3 added notes, and files with no network.
+FORMAT, VERSION = "netket_irl checkpoint", 3
 Contents = dict[str, Any]
 REOPEN = "Use netket_irl.load(path), which brings the saved molecule and model along."
 
@@ -38,6 +36,21 @@ def write(path: PathLike, contents: Contents) -> None:
 
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     write_atomically(path, archive.pack(jax.tree.map(on_host, header | contents)))
+
+
+def write_unfitted(path: PathLike, system: Any, outcome: Outcome) -> None:
+    """Save a run that has no network yet."""
+    hamiltonian = {"molecule": system.to_dict()}
+    write(path, {"hamiltonian": hamiltonian, "state": None, "notes": outcome.to_dict()})
+
+
+def require_network(contents: Contents, path: PathLike) -> None:
+    """Refuse what :func:`write_unfitted` saved."""
+    if contents["state"] is None:
+        raise CheckpointError(
+            f"{path} holds no network yet, as its run was stopped before the first "
+            "fit. Finish it with solve(..., resume=path), or --resume."
+        )
 
 
 def read(path: PathLike) -> Contents:
@@ -131,8 +144,8 @@ def describe_state(state: nk.vqs.VariationalState) -> Contents:
             "head": model.head,
             "layout": model.layout.to_dict(),
         }
-    elif is_fermionic_backflow(model):
-        described = {"backflow": model.to_dict()}
+    elif names := [name for name, kind in own_models().items() if type(model) is kind]:
+        described = {names[0]: model.to_dict()}
     sampler = getattr(state, "sampler", None)
     return {
         "hilbert_size": state.hilbert.size,
@@ -142,24 +155,22 @@ def describe_state(state: nk.vqs.VariationalState) -> Contents:
     }
 
 
-def restored_model(
-    stored: Contents, hilbert: Any
-) -> "FermionicARNN | FermionicBackflow":
+def restored_model(stored: Contents, hilbert: Any) -> Any:
     """The model that :func:`describe_state` described."""
     # Imported late, so that a spin script does not load the molecular kernels.
-    from netket_irl.models import FermionicARNN, FermionicBackflow
+    from netket_irl.models import FermionicARNN
     from netket_irl.models.outputs import layout_from_dict
 
     model = stored["model"]
-    if "backflow" in model:
-        return FermionicBackflow.from_dict(hilbert, model["backflow"])
+    for name in model.keys() & own_models().keys():
+        return own_models()[name].from_dict(hilbert, model[name])
     layout = layout_from_dict(model["layout"])
     return FermionicARNN(hilbert, model["n_parameters"], model["head"], layout)
 
 
 def _shape_of(model: Any) -> Any:
     """What gives a model's parameters their meaning."""
-    return model.form if is_fermionic_backflow(model) else model.layout
+    return model.layout if is_fermionic_arnn(model) else model.form
 
 
 def restored_state(stored: Contents, state: Any) -> Any:

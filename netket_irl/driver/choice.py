@@ -23,7 +23,7 @@ def make_step(
 ) -> Step:
     """The step that `method` names, or for ``"auto"`` the best one that applies.
 
-    Each engine is imported here, so that a script loads only the one that it uses.
+    Each step is imported here, so that a script loads only the one that it uses.
     """
     prefers_tree = method == "auto" and molecular.is_fermionic_arnn(state.model)
     if method == "tree" or prefers_tree:

@@ -149,8 +149,8 @@ class IRL:
 
     def _compare_operators(self, gradient: PyTree) -> None:
         """The gradient is all that a preconditioner sees of the driver's operator."""
-        # The tree step never samples, and is done before the gradient would compile.
-        if self._has_warned or gradient is None or self._stepper.step.name == "tree":
+        # A whole fit never samples, and is done before the gradient would compile.
+        if self._has_warned or gradient is None or self._stepper.step.is_whole_fit:
             return
         energy, own = self._state.expect_and_grad(self._stepper.operator)
         ours, theirs = _flat(own), _flat(gradient)

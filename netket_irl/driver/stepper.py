@@ -100,7 +100,7 @@ class Stepper:
         """Name, once each, the settings that the step has no use for, and `others`."""
         used = self.step.options_used(state)
         idle = [name for name in self.controls.optional_names if name not in used]
-        if self.step.name == "tree" and self.controls.diag_shift is not None:
+        if self.step.is_whole_fit and self.controls.diag_shift is not None:
             idle.append("diag_shift")
         if names := [x for x in (*others, *idle) if x not in self._named_unused]:
             self._named_unused.update(names)

@@ -23,6 +23,7 @@ from netket_irl.driver.controls import Controls, Scheduled
 from netket_irl.driver.freezing import Freezer, is_everything
 from netket_irl.driver.interruption import Guard, KeepWork
 from netket_irl.driver.log import SafeJsonLog
+from netket_irl.driver.outcome import Outcome
 from netket_irl.driver.pending import PendingStep
 from netket_irl.driver.progress import StepBar, phases_shown, progress_bar
 from netket_irl.driver.snapshot import Snapshot
@@ -102,7 +103,7 @@ class VMC_IRL(private.VMCHooks):
     _pending: PendingStep | None = struct.field(pytree_node=False, serialize=False)
     _report: dict[str, Any] = struct.field(pytree_node=False, serialize=False)
     _reported: Snapshot | None = struct.field(pytree_node=False, serialize=False)
-    _notes: dict[str, Any] = struct.field(pytree_node=False, serialize=False)
+    _outcome: Outcome = struct.field(pytree_node=False, serialize=False)
 
     diag_shift = _control("diag_shift")
     momentum = _control("momentum")
@@ -152,7 +153,7 @@ class VMC_IRL(private.VMCHooks):
         self._warmup_steps = int(warmup_steps)
         self._steps_stored, self._is_resumed = 0, False
         self._pending, self._report, self._reported = None, {}, None
-        self._notes = {}
+        self._outcome = Outcome()
         self._stepper.require_freezable(state, self._frozen_at(self._warmup_steps))
         for_sr = {
             "proj_reg": proj_reg,
@@ -186,23 +187,32 @@ class VMC_IRL(private.VMCHooks):
         return bool(self.report.get("converged", False))
 
     @property
-    def _step(self) -> Step:
-        """The step for the operator as it now is."""
+    def stepper(self) -> Stepper:
+        """The operator as it now is, with its step and lower states.
+
+        :meta private:
+        """
         self._follow_changes()
-        return self._stepper.step
+        return self._stepper
 
     @property
-    def _lower_states(self) -> tuple:
-        return self._stepper.lower_states
+    def outcome(self) -> Outcome:
+        """:meta private:"""
+        self._follow_changes()
+        return self._outcome
+
+    @outcome.setter
+    def outcome(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+
+    @property
+    def _step(self) -> Step:
+        return self.stepper.step
 
     def _follow_changes(self) -> None:
         if self._stepper.follow(self._hamiltonian, self.state):
             self._hamiltonian, self._reported = self._stepper.operator, None
-            self._notes = {}
-
-    def _note(self, **entries: Any) -> None:
-        """Keep plain values in the checkpoint, while the operator and model stay."""
-        self._notes = self._notes | entries
+            self._outcome = Outcome()
 
     def _holds_what_was_reported(self) -> bool:
         return (
@@ -276,7 +286,9 @@ class VMC_IRL(private.VMCHooks):
         if checkpoint is not None:
             self.save_checkpoint(checkpoint)
         guard = Guard(is_collective=checkpoint is not None and is_distributed())
-        keep = KeepWork(guard, save, 1 if self.method == "tree" else save_params_every)
+        keep = KeepWork(
+            guard, save, 1 if self._step.is_whole_fit else save_params_every
+        )
         if not isinstance(callback, Iterable):
             callback = [] if callback is None else [callback]
         if raise_interrupt:
@@ -312,25 +324,30 @@ class VMC_IRL(private.VMCHooks):
         processes, all must call it, and process 0 writes.
         """
         require_writable(path)
-        self._follow_changes()
-        contents = {
+        checkpoints.write(path, self.contents())
+
+    def contents(self) -> checkpoints.Contents:
+        """:meta private:"""
+        lower = self.stepper.lower_states
+        return self._history() | {
             "step_count": max(self.step_count, self._steps_stored),
             "method": self.method,
             "settings": self._settings(),
             "unsaved": self._unsaved(self.step_count),
-            "hamiltonian": checkpoints.describe_hamiltonian(
-                self._hamiltonian, self.state
-            ),
             "state": checkpoints.describe_state(self.state),
-            "orthogonal_to": [
-                checkpoints.describe_state(x) for x in self._lower_states
-            ],
+            "orthogonal_to": [checkpoints.describe_state(x) for x in lower],
             "optimizer": serialization.to_state_dict(private.optimizer_state(self)),
+        }
+
+    def _history(self) -> checkpoints.Contents:
+        """What NetKet's own fields do not hold."""
+        operator = self.stepper.operator
+        return {
+            "hamiltonian": checkpoints.describe_hamiltonian(operator, self.state),
             "memory": self._step.memory(),
             "report": self.report,
-            "notes": self._notes,
+            "notes": self._outcome.to_dict(),
         }
-        checkpoints.write(path, contents)
 
     def _settings(self) -> dict[str, Any]:
         """Keywords that build this driver again, with schedules held where they are."""
@@ -356,23 +373,25 @@ class VMC_IRL(private.VMCHooks):
             CheckpointError: If the file is damaged, or belongs to another
                 Hamiltonian, model or kind of step.
         """
-        self._restore(checkpoints.read(path), path)
+        self.restore(checkpoints.read(path), path)
 
-    def _restore(self, contents: dict[str, Any], path: PathLike) -> None:
+    def restore(self, contents: checkpoints.Contents, path: PathLike) -> None:
+        """:meta private:"""
         self._follow_changes()
         with checkpoints.blaming(path):
+            checkpoints.require_network(contents, path)
             checkpoints.require_same_hamiltonian(
                 contents["hamiltonian"], self._hamiltonian, self.state
             )
             restored = checkpoints.restored_state(contents["state"], self.state)
             theirs = contents["method"], len(contents["orthogonal_to"])
-            if theirs != (self.method, len(self._lower_states)):
+            if theirs != (self.method, len(self._stepper.lower_states)):
                 raise CheckpointError(
                     f"The checkpoint is for method={theirs[0]!r} with {theirs[1]} "
                     "states in orthogonal_to. Build the driver in the same way."
                 )
             count, report = int(contents["step_count"]), dict(contents["report"])
-            notes = dict(contents.get("notes", {}))
+            outcome = Outcome.of(contents)
             optimizer = private.optimizer_state(self)
             if count < self._warmup_steps:
                 optimizer = serialization.from_state_dict(
@@ -383,8 +402,8 @@ class VMC_IRL(private.VMCHooks):
         if isinstance(restored, nk.vqs.MCState):
             self.state.sampler_state = restored.sampler_state
         private.set_optimizer_state(self, optimizer)
-        self._continue_from(count)
-        self._pending, self._notes = None, notes
+        self.continue_from(count)
+        self._pending, self._outcome = None, outcome
         self._store_report(report)
         own = self._unsaved(count)
         if lost := [name for name in contents.get("unsaved", ()) if name not in own]:
@@ -395,25 +414,23 @@ class VMC_IRL(private.VMCHooks):
                 stacklevel=3,
             )
 
-    def _continue_from(self, count: int) -> None:
-        """Count steps from here, and add to the log of the earlier ones."""
+    def continue_from(self, count: int) -> None:
+        """Count steps from here, and add to the log of the earlier ones.
+
+        :meta private:
+        """
         private.set_step_count(self, count)
         self._steps_stored, self._is_resumed = count, True
 
     def _kind(self) -> str:
         """What, beside the Hamiltonian, a step's memory belongs to."""
         model = checkpoints.describe_state(self.state)["model"]
-        return json.dumps([self.method, len(self._lower_states), model], default=str)
+        return json.dumps(
+            [self.method, len(self._stepper.lower_states), model], default=str
+        )
 
     def _pack_extras(self) -> np.ndarray:
-        extras = {
-            "memory": self._step.memory(),
-            "report": self.report,
-            "kind": self._kind(),
-            "hamiltonian": checkpoints.describe_hamiltonian(
-                self._hamiltonian, self.state
-            ),
-        }
+        extras = self._history() | {"kind": self._kind()}
         return np.frombuffer(archive.pack(extras), np.uint8)
 
     def _unpack_extras(self, extras: np.ndarray | None) -> None:
@@ -421,7 +438,7 @@ class VMC_IRL(private.VMCHooks):
         self._stepper = self._stepper.renewed(self.state)
         self._hamiltonian = self._stepper.operator
         self._steps_stored, self._pending = self.step_count, None
-        self._notes = {}
+        self._outcome = Outcome()
         self._store_report({})
         stored = {} if extras is None else archive.unpack(np.asarray(extras).tobytes())
         # NetKet lets a driver start from that of another problem. Its history is void.
@@ -435,6 +452,7 @@ class VMC_IRL(private.VMCHooks):
             return
         self._step.restore(stored["memory"])
         self._store_report(stored["report"])
+        self._outcome = Outcome.of(stored)
 
     @timing.timed
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats, PyTree]:

@@ -2,30 +2,34 @@
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 
+import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP, natural_rotation
-from netket_irl.driver import VMC_IRL
+from netket_irl.chemistry.states import TOO_CLOSE, announced_problem, surprises
+from netket_irl.driver import VMC_IRL, checkpoint
 from netket_irl.driver.progress import phases_shown, progress_bar
-from netket_irl.engines.arnn import (
+from netket_irl.engines.arnn_training import (
     USEFUL_OVERLAP,
-    Files,
+    driver_above,
     progress_words,
     sampled_state,
 )
+from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.locality import is_rotatable, turned
+from netket_irl.engines.trained import Trained
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import Goal, Growth, Round
 from netket_irl.fitted_ci.judge import Judge
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.setup import NetworkState, signed_network, space_for
-from netket_irl.fitted_ci.step import TreeStep
+from netket_irl.fitted_ci.step import TreeStep, restored_set, set_memory
 from netket_irl.fock.sector import Sector
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicARNN
@@ -34,7 +38,6 @@ from netket_irl.models.routing import RoutedLayout
 from netket_irl.selected_ci.ladder import residual_for
 from netket_irl.selected_ci.selection import SetSolution
 from netket_irl.selected_ci.space import Space
-from netket_irl.workflows.result import Result
 
 # Below this part of the energy, its rounding would decide whether an accuracy is met.
 FINEST = 1e-15
@@ -42,104 +45,88 @@ FINEST = 1e-15
 REFINABLE = 30
 REMEDIES = {
     "time": "Raise max_time (--max-time)",
-    "memory": "The memory holds no larger set, so use an active space",
+    "memory": "The memory holds no larger set, so use fewer orbitals",
     "parameters": "Raise n_parameters (--parameters)",
     "steps": "Raise steps (--steps)",
-    "doubt": "Another state may lie lower. Pin irrep and total_spin, or ask for a "
-    "finer accuracy",
+    "doubt": "Pin irrep and total_spin, and compare the energies",
     "rounding": "No larger network exists for this state",
 }
-
-
-def solve_to_accuracy(
-    molecule: Molecule,
-    files: Sequence[Files],
-    goal: Goal,
-    steps: int,
-    initial: Sequence[Result],
-    resumed: Callable[[int], Result | None],
-    show_progress: bool,
-    model_reason: str | None,
-) -> list[Result]:
-    """One result for each of `files`. The states share their orbitals and the time."""
-    finest = FINEST * abs(molecule.hf_energy or molecule.constant)
-    if goal.accuracy < finest:
-        raise InputError(
-            f"An accuracy of {goal.accuracy:g} Ha is lost in this energy's rounding. "
-            f"Ask for {10 ** np.ceil(np.log10(finest)):g} or more."
-        )
-    results: list[Result] = []
-    for index, own_files in enumerate(files):
-        saved = resumed(index)
-        earlier = saved or (initial[index] if index < len(initial) else None)
-        share = time.monotonic() + goal.seconds_left / (len(files) - index)
-        own = replace(goal, deadline=share, seed=goal.seed + index)
-        with blas_threads(1):
-            if saved and not _is_routed(saved):
-                raise CheckpointError(
-                    f"{own_files.resume} was trained without an accuracy, and its "
-                    "network cannot grow. Leave accuracy out, or start afresh."
-                )
-            if saved:
-                molecule = Molecule._of(saved._system)
-                start = _continued(saved, results)
-            elif index:
-                start = _warm(molecule, results, earlier, own) or _cold(
-                    molecule, results
-                )
-            else:
-                molecule, start = _in_chosen_orbitals(
-                    molecule, len(files), earlier, own
-                )
-        run = (molecule, results, own, steps, own_files, show_progress, model_reason)
-        results.append(_grown(start, saved, *run))
-    return results
 
 
 Start = tuple[Space, SetSolution, RoutedNetwork | None]
 
 
+def solve_to_accuracy(molecule: Molecule, job: Job) -> list[Trained]:
+    """The states share their orbitals and the time."""
+    wishes, count, unit = job.wishes, len(job.tasks), system_of(molecule).unit
+    assert wishes.accuracy is not None
+    goal = Goal(wishes.accuracy, wishes.n_parameters, wishes.deadline, wishes.seed)
+    finest = FINEST * abs(molecule.hf_energy or molecule.constant)
+    if goal.accuracy < finest:
+        raise InputError(
+            f"An accuracy of {goal.accuracy:g}{unit} is lost in this energy's "
+            f"rounding. Ask for {10 ** np.ceil(np.log10(finest)):g} or more."
+        )
+    found: list[Trained] = []
+    for index, task in enumerate(job.tasks):
+        share = time.monotonic() + goal.seconds_left / (count - index)
+        own = replace(goal, deadline=share, seed=goal.seed + index)
+        with blas_threads(1):
+            if task.saved:
+                molecule = molecule_of(task.saved.system)
+                start = _continued(molecule, found, task.saved)
+            elif index:
+                warm = _warm(molecule, found, task.earlier, own)
+                start = warm or _cold(molecule, found)
+            else:
+                molecule, start = _in_chosen_orbitals(
+                    molecule, count, task.earlier, own
+                )
+            found.append(_grown(molecule, found, start, own, job))
+    return found
+
+
 def _in_chosen_orbitals(
-    molecule: Molecule, n_states: int, earlier: Result | None, goal: Goal
+    molecule: Molecule, n_states: int, earlier: Trained | None, goal: Goal
 ) -> tuple[Molecule, Start]:
     """An earlier result's orbitals if its network still serves, else natural ones."""
-    system = molecule._system
+    system = system_of(molecule)
     if earlier and is_rotatable(system) and _has_rotation_for(earlier, system):
-        assert earlier._rotation is not None
-        labels = earlier._system.orbital_irreps
-        moved = Molecule._of(turned(system, earlier._rotation, labels))
+        assert earlier.rotation is not None
+        labels = earlier.system.orbital_irreps
+        moved = molecule_of(turned(system, earlier.rotation, labels))
         if start := _warm(moved, [], earlier, goal):
-            moved._problem.lowest_states(n_states)
+            system_of(moved).problem.lowest_states(n_states)
             return moved, start
     if is_rotatable(system):
-        molecule = Molecule._of(turned(system, *natural_rotation(system, n_states)))
-    molecule._problem.lowest_states(n_states)
+        molecule = molecule_of(turned(system, *natural_rotation(system, n_states)))
+    system_of(molecule).problem.lowest_states(n_states)
     return molecule, _cold(molecule, [])
 
 
-def _has_rotation_for(earlier: Result, system: System) -> bool:
+def _has_rotation_for(earlier: Trained, system: System) -> bool:
     """Whether an earlier result's orbitals keep this system's irreps apart."""
     space = system.integrals.n_orbitals, system.n_electrons
-    if earlier._rotation is None or earlier._space != space or not _is_routed(earlier):
+    if earlier.rotation is None or earlier.space != space or not _is_routed(earlier):
         return False
-    differ = np.not_equal.outer(system.orbital_irreps, earlier._system.orbital_irreps)
-    return not (np.abs(earlier._rotation[differ]) > NEGLIGIBLE_OVERLAP).any()
+    differ = np.not_equal.outer(system.orbital_irreps, earlier.system.orbital_irreps)
+    return not (np.abs(earlier.rotation[differ]) > NEGLIGIBLE_OVERLAP).any()
 
 
-def _space(molecule: Molecule, sector: Sector, lower: Sequence[Result]) -> Space:
+def _space(molecule: Molecule, sector: Sector, lower: Sequence[Trained]) -> Space:
     networks = [signed_network(result.state) for result in lower]
     return space_for(molecule.hamiltonian, sector, None, networks)
 
 
-def _cold(molecule: Molecule, lower: Sequence[Result]) -> Start:
-    found = molecule._problem_for(len(lower)).lowest_states(len(lower) + 1)[-1]
+def _cold(molecule: Molecule, lower: Sequence[Trained]) -> Start:
+    found = system_of(molecule).problem.lowest_states(len(lower) + 1)[-1]
     sector = Sector.from_dict(archive.shared(asdict(found.sector)))
     space = _space(molecule, sector, lower)
     return space, space.rough(), None
 
 
 def _warm(
-    molecule: Molecule, lower: Sequence[Result], earlier: Result | None, goal: Goal
+    molecule: Molecule, lower: Sequence[Trained], earlier: Trained | None, goal: Goal
 ) -> Start | None:
     """An earlier network and its set, if it is still close to the state sought."""
     if not (earlier and _is_routed(earlier)):
@@ -147,7 +134,7 @@ def _warm(
     if earlier.molecule.hilbert != molecule.hilbert:
         return None
     network = _routed_network(earlier)
-    problem = molecule._problem
+    problem = system_of(molecule).problem
     wanted, reading = problem.lowest_states(len(lower) + 1)[-1], network.reading
     keys, vector = wanted.solution.state
     if not archive.agreed(
@@ -170,106 +157,129 @@ def _warm(
     )
 
 
-def _is_routed(result: Result) -> bool:
-    return isinstance(getattr(result.state.model, "layout", None), RoutedLayout)
+def _is_routed(trained: Trained) -> bool:
+    return isinstance(getattr(trained.state.model, "layout", None), RoutedLayout)
 
 
-def _routed_network(result: Result) -> RoutedNetwork:
-    state = result.state
+def _routed_network(trained: Trained) -> RoutedNetwork:
+    state = trained.state
     return RoutedNetwork.from_parameters(state.model.layout, state.parameters)
 
 
-def _judge_of(result: Result) -> Judge:
-    assert isinstance(result.driver._step, TreeStep)
-    return result.driver._step.judge_for(result.state)
+def _tree_step(driver: VMC_IRL) -> TreeStep:
+    assert isinstance(step := driver.stepper.step, TreeStep)
+    return step
 
 
-def _continued(saved: Result, lower: Sequence[Result]) -> Start:
-    solution = _judge_of(saved).objective.solution
-    space = _space(Molecule._of(saved._system), saved.state.model.layout.sector, lower)
-    return space, solution, None
+def _judge_of(trained: Trained) -> Judge:
+    return _tree_step(trained.driver).judge_for(trained.state)
+
+
+def _continued(molecule: Molecule, lower: Sequence[Trained], saved: Saved) -> Start:
+    """The largest set that a checkpoint holds."""
+    if saved.trained and not _is_routed(saved.trained):
+        raise CheckpointError(
+            f"{saved.path} was trained without an accuracy, and its network cannot "
+            "grow. Leave accuracy out, or start afresh."
+        )
+    if larger := saved.outcome.larger_set:
+        with checkpoint.blaming(saved.path):
+            space = _space(molecule, Sector.from_dict(larger["sector"]), lower)
+            return space, restored_set(space, larger), None
+    assert saved.trained is not None
+    space = _space(molecule, saved.trained.state.model.layout.sector, lower)
+    return space, _judge_of(saved.trained).objective.solution, None
 
 
 def _grown(
-    start: Start,
-    saved: Result | None,
-    molecule: Molecule,
-    lower: Sequence[Result],
-    goal: Goal,
-    steps: int,
-    files: Files,
-    show_progress: bool,
-    model_reason: str | None,
-) -> Result:
-    space, solution, network = start
-    growth, result = Growth(space, goal), saved
-    done = saved.driver.step_count if saved else 0
-    if saved:
-        saved.driver._step.accuracy = goal.accuracy
-        growth.best = Round(_judge_of(saved), _routed_network(saved), 0)
+    molecule: Molecule, lower: list[Trained], start: Start, goal: Goal, job: Job
+) -> Trained:
+    """The next state. Each larger set and each better network is saved as it comes."""
+    (space, solution, network), task = start, job.tasks[len(lower)]
+    growth, best = Growth(space, goal), task.saved and task.saved.trained
+    outcome = task.saved.outcome if task.saved else job.outcome()
+    outcome.accuracy, done = goal.accuracy, best.driver.step_count if best else 0
+    if not task.saved:
+        outcome.is_contested = _is_too_close(system_of(molecule), len(lower))
+    # Which state is the next depends on those below it.
+    outcome.is_contested |= any(trained.is_contested for trained in lower)
+    if best:
+        growth.best = Round(_judge_of(best), _routed_network(best), 0)
+
+    def save() -> None:
+        if task.checkpoint and best:
+            best.driver.save_checkpoint(task.checkpoint)
+        elif task.checkpoint:
+            checkpoint.write_unfitted(task.checkpoint, system_of(molecule), outcome)
+
+    def keep_set(larger: SetSolution) -> None:
+        outcome.larger_set = set_memory(larger) | {"sector": asdict(space.sector)}
+        save()
+
+    growth.keep_set, steps = keep_set, job.wishes.n_fits
+    if not best:
+        keep_set(solution)
     with (
         progress_bar(
-            is_wanted=show_progress, unit="step", total=max(steps, done), initial=done
+            is_wanted=job.show_progress,
+            unit="step",
+            total=max(steps, done),
+            initial=done,
         ) as bar,
-        phases_shown(growth, show_progress),
-        blas_threads(1),
+        phases_shown(growth, job.show_progress),
     ):
-        for count, found in enumerate(
-            growth.rounds(steps - done, solution, network), done
-        ):
-            result = _stored(found, count, molecule, lower, goal, files, model_reason)
-            bar.set_postfix_str(progress_words(result.driver), refresh=False)
+        rounds = growth.rounds(steps - done, solution, network)
+        for count, fitted in enumerate(rounds, done):
+            outcome = replace(outcome, larger_set=None)
+            driver = driver_above(lower, molecule, _state(molecule, fitted, goal), job)
+            driver.outcome = outcome
+            _record(driver, fitted, count, task)
+            best = Trained(driver)
+            bar.set_postfix_str(progress_words(driver), refresh=False)
             bar.update()
         bar.total = bar.n
-    assert result is not None
-    if files.checkpoint:
-        result.save(files.checkpoint)
-    if not result.accuracy_met:
-        warnings.warn(_shortfall(result, goal, growth.limit), IRLWarning, stacklevel=4)
-    return result
+    assert best is not None
+    save()
+    if not best.accuracy_met:
+        warnings.warn(_shortfall(best, goal, growth.limit), IRLWarning, stacklevel=5)
+    return best
 
 
-def _stored(
-    found: Round,
-    n_before: int,
-    molecule: Molecule,
-    lower: Sequence[Result],
-    goal: Goal,
-    files: Files,
-    model_reason: str | None,
-) -> Result:
-    """A round as one step of a driver, which logs and saves it."""
+def _is_too_close(system: System, index: int) -> bool:
+    announced_problem(system, index)
+    return TOO_CLOSE in surprises(system, index)
+
+
+def _state(molecule: Molecule, fitted: Round, goal: Goal) -> nk.vqs.MCState:
+    network = fitted.network
     model = FermionicARNN(
-        molecule.hilbert, goal.most_parameters, "signed", found.network.layout
+        molecule.hilbert, goal.most_parameters, "signed", network.layout
     )
-    state = sampled_state(
-        model, goal.seed, variables={"params": found.network.to_parameters()}
+    return sampled_state(
+        model, goal.seed, variables={"params": network.to_parameters()}
     )
-    driver = VMC_IRL(
-        molecule.hamiltonian,
-        variational_state=state,
-        orthogonal_to=[x.state for x in lower],
-    )
-    driver._continue_from(n_before)
-    driver._note(model_reason=model_reason)
-    assert isinstance(driver._step, TreeStep)
-    driver._step.adopt(*found)
-    driver._step.accuracy = goal.accuracy
-    driver.run(
-        1,
-        out=files.out,
-        checkpoint=files.checkpoint,
-        show_progress=False,
-        raise_interrupt=True,
-    )
-    return Result(driver)
 
 
-def _shortfall(result: Result, goal: Goal, limit: str | None) -> str:
-    estimate, where = result._readout().fci_estimate, "FCI is too far to tell where"
+def _record(driver: VMC_IRL, fitted: Round, n_before: int, task: Task) -> None:
+    """Make a round one step of the driver, which logs and saves it."""
+    driver.continue_from(n_before)
+    _tree_step(driver).adopt(*fitted)
+    files = {"out": task.out, "checkpoint": task.checkpoint}
+    driver.run(1, show_progress=False, raise_interrupt=True, **files)
+
+
+def _shortfall(best: Trained, goal: Goal, limit: str | None) -> str:
+    unit, exact, energy = (
+        best.system.unit,
+        best.system.exact_name,
+        best.readout().energy,
+    )
+    estimate, where = best.estimate(), f"{exact} is too far to tell where"
     if estimate and estimate.is_trusted:
-        error = np.hypot(result.energy_error, estimate.error)
-        distance = f"{result.energy - estimate.value:.1e} +- {error:.0e} Ha"
-        where = f"the network is {distance} above the estimate of FCI"
-    remedy = REMEDIES[limit or "steps"]
-    return f"The accuracy of {goal.accuracy:g} Ha was not met: {where}. {remedy}."
+        error = np.hypot(energy.error, estimate.error)
+        distance = f"{energy.value - estimate.value:.1e} +- {error:.0e}{unit}"
+        where = f"the network is {distance} above the estimate of {exact}"
+    remedy = REMEDIES[limit or ("doubt" if best.is_contested else "steps")]
+    if best.is_contested:
+        where += ", but that is for its own state, and another may lie lower"
+    return f"The accuracy of {goal.accuracy:g}{unit} was not met: {where}. {remedy}."

@@ -1,14 +1,13 @@
 """The properties of a backflow, from samples that no step has seen."""
 
-import copy
 from collections.abc import Iterator
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from netket_irl.driver import VMC_IRL
-from netket_irl.engines.backflow_training import fresh_energy
+from netket_irl.driver.outcome import Ending, digest_of
 from netket_irl.fock import density
 from netket_irl.fock.determinants import to_words
 from netket_irl.fock.packed import Packed
@@ -16,10 +15,10 @@ from netket_irl.fock.sampled_density import SampleBlock
 from netket_irl.fock.sector import Sector
 from netket_irl.fock.threads import chunks
 from netket_irl.limits import require_memory
-from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.energy import fresh_samples, sample_energy
 from netket_irl.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
-from netket_irl.tangent.compiled import sampled_network
 
 # Independent estimates, whose spread gives an error bar that is good to an eighth.
 N_BLOCKS = 32
@@ -28,8 +27,6 @@ N_BLOCKS = 32
 FIRST_AMPLITUDES, AMPLITUDES_PER_STEP, MOST_AMPLITUDES = 300_000, 5_000, 10_000_000
 # With fewer samples the error bars are not reliable; more would take long to draw.
 FEWEST_SAMPLES, MOST_SAMPLES = 1024, 65_536
-# Samples of each chain that are dropped, since the chains knew other parameters.
-DISCARDED = 8
 # Amplitudes for each spin block of the two-body matrix: seconds, and 36 MB to keep.
 DOUBLES_PER_BLOCK = 3_000_000
 # To list a determinant, sort it and hold its complex logarithm.
@@ -38,22 +35,10 @@ BYTES_PER_DETERMINANT = 100
 LISTED_AT_ONCE = 1 << 16
 
 
-class Ending(NamedTuple):
-    """The energy of a backflow's parameters, and why its training ended there."""
-
-    energy: float
-    error: float
-    variance: float
-    stop_reason: str | None = None
-
-    @classmethod
-    def sampled(
-        cls, driver: VMC_IRL, seconds: float = 0.0, target_error: float = 0.0
-    ) -> "Ending":
-        """From the fewest samples, or from more until the time or the error is met."""
-        found = fresh_energy(driver, seconds, target_error)
-        energy = complex(found.mean).real
-        return cls(energy, float(found.error_of_mean), float(found.variance))
+def fresh_ending(driver: VMC_IRL, **limits: float) -> Ending:
+    """From the fewest samples, or from more within :func:`sample_energy`'s limits."""
+    found = sample_energy(driver.state, driver.stepper.operator, **limits)
+    return Ending(found.energy, found.error, found.variance, digest_of(driver.state))
 
 
 class SampledReadout(Readout):
@@ -61,12 +46,13 @@ class SampledReadout(Readout):
 
     Args:
         driver: One for a backflow in an ``MCState``. Its chains stay where they are.
-        ending: What is already known of its present parameters, if anything.
     """
 
-    def __init__(self, driver: VMC_IRL, ending: Ending | None) -> None:
-        self._driver, self._state, self.ending = driver, copy.copy(driver.state), ending
-        self._network = sampled_network(self._state)
+    is_listed = False
+
+    def __init__(self, driver: VMC_IRL) -> None:
+        self._driver, self._state = driver, driver.state
+        self._log_psi = amplitudes_of(self._state).log_psi
         budget = FIRST_AMPLITUDES + AMPLITUDES_PER_STEP * driver.step_count
         # A sample's single excitations, spin swaps and sweep take about n^2 amplitudes.
         count = min(budget, MOST_AMPLITUDES) // self._sector.n_orbitals**2
@@ -74,8 +60,9 @@ class SampledReadout(Readout):
 
     @property
     def _ending(self) -> Ending:
-        self.ending = self.ending or Ending.sampled(self._driver)
-        return self.ending
+        outcome = self._driver.outcome
+        outcome.ending = outcome.ending_of(self._state) or fresh_ending(self._driver)
+        return outcome.ending
 
     @property
     def energy(self) -> Measured:
@@ -129,9 +116,6 @@ class SampledReadout(Readout):
         hilbert = self._state.hilbert
         return Sector(int(hilbert.n_orbitals), tuple(hilbert.n_fermions_per_spin))
 
-    def _log_psi(self, configurations: Packed) -> np.ndarray:
-        return self._network.log_psi(self._network.theta, configurations)
-
     def _logs_of(self, keys: np.ndarray) -> np.ndarray:
         form = self._sector.n_orbitals, np.dtype(np.int8)
         parts = chunks(len(keys), LISTED_AT_ONCE)
@@ -160,11 +144,5 @@ class SampledReadout(Readout):
         state, n_chains = self._state, self._state.sampler.n_chains
         unit = int(np.lcm(n_chains, N_BLOCKS))
         length = -(-self._n_samples // unit) * unit // n_chains
-        # In the steps' own chain length, since JAX compiles the sampler for each.
-        pieces = [
-            devices.to_host(state.sample(n_discard_per_chain=0))
-            for _ in range(-(-(DISCARDED + length) // state.chain_length))
-        ]
-        drawn = np.concatenate(pieces, axis=1)[:, -length:]
-        blocks = drawn.reshape(N_BLOCKS, -1, state.hilbert.size)
+        blocks = fresh_samples(state, length).reshape(N_BLOCKS, -1, state.hilbert.size)
         return [SampleBlock(samples, self._log_psi) for samples in blocks]

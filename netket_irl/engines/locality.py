@@ -8,7 +8,7 @@ from netket_irl import archive
 from netket_irl.chemistry.localisation import local_rotation
 from netket_irl.chemistry.rotation import rotated
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.system import CALLER, System
+from netket_irl.hamiltonian.system import CALLER, LATTICE, System
 
 # A nonlocality up to this is a lattice's. A Hubbard model has 0, hydrogens in a minimal
 # basis about 0.001, other atoms there 0.02, and a polarised basis 0.2 or more.
@@ -40,6 +40,9 @@ def turned(system: System, rotation: np.ndarray, labels: tuple[int, ...]) -> Sys
 
 def localised(system: System) -> System:
     """The system in local orbitals, unless its own are as good. No irrep is pinned."""
+    # An operator's state is of use to its caller only on the caller's sites.
+    if system.origin.get(LATTICE):
+        return system
     given = nonlocality(system.integrals)
     if archive.agreed(given <= LATTICE_LIKE or not is_rotatable(system)):
         return system

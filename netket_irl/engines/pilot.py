@@ -6,10 +6,10 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.chemistry.active_space import aufbau_order
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, system_of
+from netket_irl.engines import DEFAULT, engine_named
 from netket_irl.engines.locality import LATTICE_LIKE, localised, nonlocality
-from netket_irl.engines.wishes import ARNN, BACKFLOW, Wishes
-from netket_irl.errors import UnsupportedError
+from netket_irl.engines.wishes import Wishes
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
 from netket_irl.fock import determinants
@@ -20,6 +20,7 @@ from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.extrapolation import LARGEST_TRUSTED, second_order
 
+ARNN, BACKFLOW = "arnn", "backflow"
 # Above this nonlocality, as in any polarised basis, a backflow stays mHa from FCI.
 BEYOND_A_BACKFLOW = 0.1
 # The pilot's set, and the rows that give its correction to a tenth.
@@ -38,7 +39,7 @@ LEAST_BACKFLOW_STEPS = 50
 class Choice(NamedTuple):
     """An engine, the reason for it, and the system in the orbitals to start from."""
 
-    model: str | None
+    model: str
     reason: str | None
     system: System
 
@@ -64,17 +65,15 @@ class Outlook(NamedTuple):
 
 def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
     """The engine that was named, or else the one that the pilot expects more of."""
-    system = molecule._system
-    if wishes.model == ARNN:
-        return Choice(ARNN, "asked for", system)
-    if wishes.model is None and wishes.accuracy is None:
-        return Choice(ARNN, "the default without an accuracy", system)
-    if wishes.model == BACKFLOW:
-        require_obeyed(BACKFLOW, system, n_states)
-        return Choice(BACKFLOW, "asked for", localised(system))
+    system = system_of(molecule)
+    if wishes.model or wishes.accuracy is None:
+        model = wishes.model or DEFAULT
+        reason = "asked for" if wishes.model else "the default without an accuracy"
+        engine_named(model).require_able(system, n_states)
+        return Choice(model, reason, engine_named(model).prepared(system))
     if (size := _reference_sector(system, _reference(system)).size) <= MOST_PARAMETERS:
         return Choice(ARNN, f"the sector's {size} basis states can be listed", system)
-    if obstacle := _obstacle(system, n_states) or _too_little(molecule, wishes):
+    if obstacle := _obstacle(molecule, n_states, wishes):
         return Choice(ARNN, f"a backflow cannot {obstacle}", system)
     with blas_threads(1):
         local = localised(system)
@@ -82,26 +81,11 @@ def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
     return Choice(model, reason, local if model == BACKFLOW else system)
 
 
-def require_obeyed(model: str | None, system: System, n_states: int) -> None:
-    """Refuse a backflow for a state that it cannot be held to."""
-    if model == BACKFLOW and (obstacle := _obstacle(system, n_states)):
-        raise UnsupportedError(
-            f"A backflow cannot {obstacle}. Do without, or use model='arnn' (--model "
-            "arnn)."
-        )
-
-
-def _obstacle(system: System, n_states: int) -> str | None:
+def _obstacle(molecule: Molecule, n_states: int, wishes: Wishes) -> str | None:
     if n_states > 1:
         return "give excited states"
-    if system.total_spin is not None:
-        return "keep to a pinned total spin"
-    if system.irrep is not None and any(system.orbital_irreps):
-        return "keep to a pinned irrep"
-    return None
-
-
-def _too_little(molecule: Molecule, wishes: Wishes) -> str | None:
+    if pin := system_of(molecule).pin:
+        return f"keep to a pinned {pin}"
     if wishes.steps is not None and wishes.steps < LEAST_BACKFLOW_STEPS:
         return f"be trained with steps={wishes.steps}"
     least = FermionicBackflow(molecule.hilbert, n_hidden=1).n_parameters
@@ -119,8 +103,8 @@ def _piloted(system: System, local: System, wishes: Wishes) -> tuple[str, str]:
         )
     outlook = _outlook(system)
     missed = (
-        f"{PILOT_SIZE} selected determinants miss {outlook.correction:.2g} Ha by "
-        "second order"
+        f"{PILOT_SIZE} selected determinants miss {outlook.correction:.2g}"
+        f"{system.unit} by second order"
     )
     if outlook.correction > LARGEST_TRUSTED * outlook.scale:
         return BACKFLOW, f"{missed}, too much for a longer list to mend"

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from netket_irl.chemistry.active_space import whole_number
+from netket_irl.engines import DEFAULT, ENGINES, engine_named
 from netket_irl.errors import InputError
 from netket_irl.models.sizing import parameter_count
 
-ARNN, BACKFLOW = "arnn", "backflow"
 # Seeds and counts must fit JAX's 32-bit integers.
 LARGEST_COUNT = 2**31
 # The ARNN's steps by default. Each is a whole fit, and the first gains the most.
@@ -41,26 +41,27 @@ class Wishes:
         seed: Any,
     ) -> "Wishes":
         """Refuse any value that is wrong by itself."""
-        if model is not None and not (
-            isinstance(model, str) and model in (ARNN, BACKFLOW)
-        ):
+        if model is not None and not (isinstance(model, str) and model in ENGINES):
             given = repr(model) if isinstance(model, str) else type(model).__name__
             raise InputError(
-                f"model must be {ARNN!r}, {BACKFLOW!r} or None, got {given}. A model "
-                "of your own goes to VMC_IRL."
+                f"model must be {', '.join(map(repr, ENGINES))} or None, got {given}. "
+                "A model of your own goes to VMC_IRL."
             )
         return cls(
             model,
             None if n_parameters is None else parameter_count(n_parameters),
-            None if accuracy is None else _positive("accuracy", accuracy, "hartree"),
-            None if max_time is None else _positive("max_time", max_time, "seconds"),
+            None if accuracy is None else _positive("accuracy", accuracy, "an energy"),
+            None
+            if max_time is None
+            else _positive("max_time", max_time, "a number of seconds"),
             None if steps is None else checked_count("steps", steps, 0),
             checked_count("seed", seed, 0),
         )
 
     def require_consistent(self) -> None:
         """Refuse values that contradict each other."""
-        if self.accuracy is None and self.max_time and self.model != BACKFLOW:
+        is_timed = engine_named(self.model or DEFAULT).is_timed
+        if self.accuracy is None and self.max_time and not is_timed:
             raise InputError(
                 "max_time bounds the growth towards an accuracy. Give accuracy "
                 "(--accuracy) too, or bound the run by steps."
@@ -91,11 +92,11 @@ def checked_count(name: str, value: Any, least: int) -> int:
     return count
 
 
-def _positive(name: str, value: Any, unit: str) -> float:
+def _positive(name: str, value: Any, kind: str) -> float:
     if (
         isinstance(value, bool)
         or not isinstance(value, Real)
         or not 0 < float(value) < np.inf
     ):
-        raise InputError(f"{name} must be a number of {unit} above 0, got {value!r}.")
+        raise InputError(f"{name} must be {kind} above 0, got {value!r}.")
     return float(value)

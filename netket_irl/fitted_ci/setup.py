@@ -1,4 +1,4 @@
-"""From NetKet's objects to the engine's own: networks, and the space to search."""
+"""From NetKet's objects to the fit's own: networks, and the space to search."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -28,6 +28,7 @@ from netket_irl.models.routed import RoutedNetwork
 from netket_irl.selected_ci.eigenstates import RitzPair
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.selected_ci.selection import SetSolution, with_noise
+from netket_irl.selected_ci.space import Space
 from netket_irl.step import Memory, Proposal, Step, StepOptions, StepReport
 
 # A step that closes less of the gap than this has stalled. One stall can be bad luck.
@@ -46,6 +47,8 @@ FIRST_SET_DIVISOR = 4
 SET_TOLERANCE = 1e-7
 # A preconditioner's update reaches the parameters only up to this rounding.
 SAME_PARAMETERS = 1e-13
+# In a matrix's scale, above the rounding of a Rayleigh quotient.
+SAME_OFFSET = 1e-11
 
 
 def set_size(layout: Layout) -> int:
@@ -65,7 +68,7 @@ class TreeStep(Step):
         judge: The present set and its solution, once there is one.
     """
 
-    name = "tree"
+    name, is_whole_fit = "tree", True
 
     def __init__(
         self,
@@ -248,36 +251,50 @@ class TreeStep(Step):
     def memory(self) -> Memory:
         if self.judge is None or self._history is None:
             return {}
-        matrix, _, pair = self.judge.objective.solution
-        stored = asdict(self._history) | {"working_set": matrix.keys}
-        stored |= {f"ritz_{name}": value for name, value in pair._asdict().items()}
+        stored = set_memory(self.judge.objective.solution)
+        stored |= _arrays("", asdict(self._history))
         if estimate := self.judge.estimate:
-            stored |= {
-                f"fci_{name}": value for name, value in estimate._asdict().items()
-            }
-        if self.accuracy is not None:
-            stored["accuracy"] = self.accuracy
-        return {name: np.asarray(value) for name, value in stored.items()}
+            stored |= _arrays("fci_", estimate._asdict())
+        return stored
 
     def restore(self, memory: Memory) -> None:
-        plain: Any = {k: v.item() if v.ndim == 0 else v for k, v in memory.items()}
         judge, history = None, None
         if memory:
-            pair = RitzPair(*(plain[f"ritz_{name}"] for name in RitzPair._fields))
-            history = FitHistory(*(plain[name] for name in FitHistory.__annotations__))
-            judge = self.judge
-            if not (
-                judge
-                and np.array_equal(judge.objective.solution.pair.vector, pair.vector)
-            ):
-                solution = self._space.rebuilt(plain["working_set"], pair)
+            judge, history = self.judge, _record(FitHistory, "", memory)
+            held = judge.objective.solution.pair.vector if judge else ()
+            if judge is None or not np.array_equal(held, memory["ritz_vector"]):
+                solution = restored_set(self._space, memory)
                 judge = Judge(self._space, Objective(self._layout.reading, solution))
-            if "fci_value" in plain:
-                judge.estimate = FCIEstimate(
-                    *(plain[f"fci_{x}"] for x in FCIEstimate._fields)
-                )
-        self.judge, self._history, self.accuracy = judge, history, plain.get("accuracy")
+            if "fci_value" in memory:
+                judge.estimate = _record(FCIEstimate, "fci_", memory)
+        self.judge, self._history = judge, history
         self._idle = self._handed = None
+
+
+def set_memory(solution: SetSolution) -> Memory:
+    """A working set and its Ritz pair, as a checkpoint keeps them."""
+    pair = _arrays("ritz_", solution.pair._asdict())
+    return pair | {"working_set": solution.matrix.keys}
+
+
+def restored_set(space: Space, memory: Memory) -> SetSolution:
+    """The solution that :func:`set_memory` described."""
+    pair = _record(RitzPair, "ritz_", memory)
+    solution = space.rebuilt(memory["working_set"], pair)
+    # The value is measured from an offset, which depends on how a matrix is stored.
+    value = solution.matrix.quotient(pair.vector)
+    is_moved = abs(value - pair.value) > SAME_OFFSET * solution.matrix.scale
+    return solution._replace(pair=pair._replace(value=value)) if is_moved else solution
+
+
+def _arrays(prefix: str, fields: dict[str, Any]) -> Memory:
+    return {prefix + name: np.asarray(value) for name, value in fields.items()}
+
+
+def _record(kind: Any, prefix: str, memory: Memory) -> Any:
+    """A field that an older file lacks takes its default."""
+    own = {x: memory[prefix + x] for x in kind.__annotations__ if prefix + x in memory}
+    return kind(**{name: x.item() if x.ndim == 0 else x for name, x in own.items()})
 
 
 def _report(

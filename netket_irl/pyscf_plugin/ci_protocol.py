@@ -23,7 +23,8 @@ from pyscf.fci.spin_op import contract_ss
 
 from netket_irl.errors import InputError
 from netket_irl.fock import ci_array, determinants
-from netket_irl.workflows.result import Result
+from netket_irl.workflows.result import Result, result_of, trained_of
+from netket_irl.workflows.transitions import spin_blocks
 
 
 class CIProtocol(lib.StreamObject):
@@ -151,10 +152,11 @@ class CIProtocol(lib.StreamObject):
         self, ci: Any, norb: int, nelec: Any, tol: float = 0.1, return_strs: bool = True
     ) -> list[tuple]:
         """Amplitudes above `tol`, or else the largest, with their two strings."""
-        is_sparse = isinstance(ci, Result) and ci._rotation is None
+        is_sparse = isinstance(ci, Result) and trained_of(ci).rotation is None
         if is_sparse:
-            keys = ci._readout().vector.keys
-            values = ci._readout().amplitudes(keys)
+            readout = trained_of(ci).readout()
+            keys = readout.vector.keys
+            values = readout.amplitudes(keys)
         else:
             array, _, numbers = self._dense(ci, norb, nelec)
             values = array.ravel()
@@ -186,7 +188,7 @@ class CIProtocol(lib.StreamObject):
 
         def moved(state: Any, solver: Any) -> Any:
             if isinstance(state, Result):
-                return state._in_orbitals(u)
+                return result_of(trained_of(state).in_orbitals(u))
             numbers = electron_numbers(nelec, solver.spin)
             array = np.reshape(state, ci_array.shape_of(norb, numbers))
             return ci_array.rotated(array, numbers, np.asarray(u).T)
@@ -226,7 +228,7 @@ class CIProtocol(lib.StreamObject):
         self, ci: Any, norb: int, nelec: Any
     ) -> tuple[np.ndarray, int, tuple[int, int]]:
         if isinstance(ci, Result):
-            return np.asarray(ci), *ci._space
+            return np.asarray(ci), *trained_of(ci).space
         numbers = electron_numbers(nelec, self.spin)
         shape = ci_array.shape_of(norb, numbers)
         if np.size(ci) != shape[0] * shape[1]:
@@ -248,7 +250,7 @@ class CIProtocol(lib.StreamObject):
     def _one_body(self, bra: Any, ket: Any, norb: int, nelec: Any) -> tuple:
         if not _are_networks(bra, ket):
             return trans_rdm1s(*self._dense_pair(bra, ket, norb, nelec))
-        both = bra.rdm1(by_spin=True) if bra is ket else bra._transition(ket, 1)
+        both = spin_blocks(trained_of(bra), trained_of(ket), 1)
         return both[0].T.copy(), both[1].T.copy()
 
     def _by_spin(
@@ -258,7 +260,7 @@ class CIProtocol(lib.StreamObject):
         if not (_are_networks(bra, ket) and reorder):
             dense = self._dense_pair(bra, ket, norb, nelec)
             return one, trans_rdm12s(*dense, reorder=reorder)[1]
-        aa, ab, bb = bra._transition(ket, 2)
+        aa, ab, bb = spin_blocks(trained_of(bra), trained_of(ket), 2)
         return one, (aa, ab, ab.transpose(2, 3, 0, 1).copy(), bb)
 
     def _summed(
@@ -288,4 +290,4 @@ def electron_numbers(nelec: Any, spin: int | None) -> tuple[int, int]:
 
 def _are_networks(bra: Any, ket: Any) -> bool:
     both = isinstance(bra, Result) and isinstance(ket, Result)
-    return both and bra._space == ket._space
+    return both and trained_of(bra).space == trained_of(ket).space

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, molecule_of
 from netket_irl.chemistry.records import IntegralRecord
+from netket_irl.chemistry.systems import Request, from_record
 from netket_irl.errors import InputError, IRLWarning
 from netket_irl.hamiltonian.system import symmetrised
 from netket_irl.limits import require_orbitals
-from netket_irl.pyscf_plugin import wfnsym
+from netket_irl.pyscf_plugin import mcpdft, wfnsym
 from netket_irl.pyscf_plugin.ci_protocol import CIProtocol, electron_numbers
 from netket_irl.workflows.ground_state import solve_states
 from netket_irl.workflows.result import Result
@@ -43,6 +44,9 @@ class PySCFSolver(CIProtocol):
         seed: For the first network's weights.
         total_spin: The state's ``S``. By default the lowest state of any spin is taken.
 
+    Attributes:
+        e_tot: The energy of the last solve, or those of its roots.
+
     Example:
         >>> from pyscf import gto, mcscf
         >>> mol = gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0)
@@ -72,6 +76,7 @@ class PySCFSolver(CIProtocol):
         self.orbsym: Any = None
         self.wfnsym: Any = None
         self.converged = False
+        self.e_tot: Any = None
         self._last: list[Result] = []
         self._last_request: tuple | None = None
         self._last_loose: list[Result] = []
@@ -120,9 +125,10 @@ class PySCFSolver(CIProtocol):
             first_irrep=0,
         )
         total_spin = self._total_spin(abs(n_alpha - n_beta) / 2)
-        molecule = Molecule._from_record(
-            record, irrep=_pinned_irrep(symmetry, labels, norb), total_spin=total_spin
+        pins = Request(
+            irrep=_pinned_irrep(symmetry, labels, norb), total_spin=total_spin
         )
+        molecule = molecule_of(from_record(record, None, None, pins))
         request = (molecule.hilbert, symmetry, total_spin, n_roots, self._settings())
         found, self._last = wfnsym.lowest_roots(
             molecule, symmetry, orbsym, n_roots, self._solve, self._starts(ci0, request)
@@ -137,9 +143,10 @@ class PySCFSolver(CIProtocol):
                 IRLWarning,
                 stacklevel=2,
             )
-        if len(found) == 1:
-            return found[0].energy, found[0]
-        return np.array([result.energy for result in found]), list(found)
+        mcpdft.accept_results()
+        energies = np.array([result.energy for result in found])
+        self.e_tot = found[0].energy if len(found) == 1 else energies
+        return self.e_tot, found[0] if len(found) == 1 else list(found)
 
     def approx_kernel(
         self,

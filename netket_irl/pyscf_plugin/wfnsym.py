@@ -14,9 +14,10 @@ import numpy as np
 from pyscf import symm
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.driver import VMC_IRL
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.driver.outcome import digest_of
+from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.fock import angular_momentum
 from netket_irl.fock.integrals import Integrals
 from netket_irl.workflows.result import Result
@@ -128,8 +129,14 @@ def lowest_roots(
         roots = solve(molecule, count, initial)
         return roots, roots
     with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", SPIN_SURPRISE)
-        found, roots = _climb(molecule, symmetry, momenta, count, solve, initial)
+        warnings.simplefilter("always", IRLWarning)
+
+        def afresh(*problem: Any) -> list[Result]:
+            # The doubts of an earlier solve are about roots that are not returned.
+            caught.clear()
+            return solve(*problem)
+
+        found, roots = _climb(molecule, symmetry, momenta, count, afresh, initial)
     for warning in caught:
         if found[0].state is roots[0].state or SPIN_SURPRISE not in str(
             warning.message
@@ -195,7 +202,7 @@ def _momenta(molecule: Molecule, symmetry: Symmetry, orbsym: Any) -> list[Moment
     """What tells the wanted states from the others of their irrep."""
     if symmetry.axial is None:
         return []
-    labels, integrals = np.asarray(orbsym, int), molecule._system.integrals
+    labels, integrals = np.asarray(orbsym, int), system_of(molecule).integrals
     axial = np.array([symm.basis.linearmole_irrep2momentum(x % 100) for x in labels])
     if sorted(axial) != sorted(-axial):
         raise InputError(
@@ -238,17 +245,22 @@ def _split(molecule: Molecule, momenta: list[Momentum]) -> Molecule:
         one = one + weight * momentum.operator.one_body
         two = two + weight * momentum.operator.two_body
     integrals = Integrals(one, two, molecule.constant)
-    return Molecule._of(replace(molecule._system, integrals=integrals))
+    return molecule_of(replace(system_of(molecule), integrals=integrals))
 
 
 def _on(molecule: Molecule, root: Result, impurity: float) -> Result:
     """A root of the split Hamiltonian, with its energy taken on the true one."""
-    lower = root.driver._lower_states
-    result = Result(
-        VMC_IRL(molecule.hamiltonian, variational_state=root.state, orthogonal_to=lower)
+    lower = root.driver.stepper.lower_states
+    driver = VMC_IRL(
+        molecule.hamiltonian, variational_state=root.state, orthogonal_to=lower
     )
-    result.driver._step.accuracy = root.driver._step.accuracy
-    result.driver._note(model_reason=root.model_reason)
-    if root.converged and impurity <= PURE:
-        result._known()["is_eigenstate"] = True
-    return result
+    driver.outcome = replace(
+        root.driver.outcome,
+        # A claim that was withheld must not come back with a new estimate.
+        is_contested=root.accuracy_met is False,
+        eigenstate=digest_of(root.state)
+        if root.converged and impurity <= PURE
+        else None,
+        larger_set=None,
+    )
+    return Result(driver)

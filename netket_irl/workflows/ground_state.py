@@ -1,23 +1,26 @@
-"""From a molecule to trained networks, in one call."""
+"""From a molecule or a lattice to trained networks, in one call."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-from netket_irl.chemistry.molecule import Molecule
-from netket_irl.driver import VMC_IRL
-from netket_irl.engines import backflow, pilot
-from netket_irl.engines.arnn import Files, first_state, train
-from netket_irl.engines.arnn_accuracy import solve_to_accuracy
-from netket_irl.engines.wishes import BACKFLOW, Wishes, checked_count
-from netket_irl.errors import CheckpointError
+from netket_irl.chemistry.molecule import molecule_of, system_of
+from netket_irl.chemistry.problems import as_molecule
+from netket_irl.driver.checkpoint import write_unfitted
+from netket_irl.driver.outcome import Outcome
+from netket_irl.engines import engine_named, pilot
+from netket_irl.engines.base import Job, Saved, Task
+from netket_irl.engines.wishes import Wishes, checked_count
+from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists, require_writable
-from netket_irl.fitted_ci.growth import Goal
-from netket_irl.workflows.reopening import load_for
-from netket_irl.workflows.result import Result
+from netket_irl.hamiltonian.system import System
+from netket_irl.workflows.reopening import saved_for
+from netket_irl.workflows.result import Result, result_of, trained_of
 
 
 def solve(
-    molecule: Molecule,
+    molecule: Any,
     n_parameters: int | None = None,
     *,
     model: str | None = None,
@@ -34,16 +37,17 @@ def solve(
     """Train a network for the molecule's lowest state.
 
     Args:
-        molecule: The Hamiltonian, with any pinned irrep or spin.
+        molecule: A :class:`Molecule` with any pins, a PySCF object, a built-in name, or
+            a NetKet fermion operator that is real, spin-free and on at most 64 sites.
         n_parameters: An upper bound on the network's size; by default sized to need.
         model: ``"arnn"`` for a network fitted to a list of determinants, or
             ``"backflow"`` for one trained on samples, in local orbitals. By default a
             short pilot chooses if there is an `accuracy`; otherwise it is the ARNN.
-        accuracy: How far, in hartree, the whole network's energy may lie from FCI.
-            An ARNN's orbitals, set and size are then chosen and grown to meet it. If
-            they fall short, a warning says so, and ``accuracy_met`` is false. A
-            backflow is trained until its energy falls by less, and cannot tell
-            whether it is met.
+        accuracy: How far the whole network's energy may lie from the exact one, in
+            hartree or an operator's units. An ARNN's orbitals, set and size are then
+            chosen and grown to meet it. If they fall short, a warning says so, and
+            ``accuracy_met`` is false. A backflow is trained until its energy falls
+            by less, and cannot tell whether it is met.
         max_time: With `accuracy` or a backflow, the seconds for the whole call. The
             set-up, and one small fit or a short final sampling, are always finished.
         steps: The most steps in all. It stops sooner once nothing more is gained. By
@@ -54,7 +58,8 @@ def solve(
             has the right symmetry and already resembles the state sought; a
             backflow is if its energy is below the mean field's.
         out: A prefix for NetKet's ``.log`` and ``.mpack`` files.
-        checkpoint: A file to save to after every step, or every 50 of a backflow.
+        checkpoint: A file to save to after every fit and every larger working set, or
+            every 50 steps of a backflow.
         resume: A checkpoint of the same molecule to go on from.
         show_progress: Whether to draw a progress bar on standard error.
     """
@@ -67,7 +72,7 @@ def solve(
         max_time=max_time,
         steps=steps,
         seed=seed,
-        initial=[initial] if initial else (),
+        initial=() if initial is None else [initial],
         out=out,
         checkpoint=checkpoint,
         resume=resume,
@@ -76,7 +81,7 @@ def solve(
 
 
 def solve_states(
-    molecule: Molecule,
+    molecule: Any,
     n_states: int,
     n_parameters: int | None = None,
     *,
@@ -101,94 +106,57 @@ def solve_states(
     """
     wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
     checked_count("n_states", n_states, 1)
-    for path in (out and f"{out}.log", checkpoint):
-        if path:
-            require_writable(path)
-    files = [
-        Files(*(f"{x}.{k}" if x and k else x for x in (out, checkpoint, resume)))
-        for k in range(n_states)
-    ]
-    first = load_for(resume, molecule) if resume else None
-
-    def resumed(index: int) -> Result | None:
-        path = files[index].resume
-        if index and path and file_exists(path):
-            return load_for(path, molecule)
-        return None if index else first
-
-    if first:
-        wishes = _as_saved(wishes, first, resume)
+    for name, path in {"out": out, "checkpoint": checkpoint, "resume": resume}.items():
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise InputError(f"{name} must be a path, got {path!r}.")
+    if not isinstance(initial, Sequence | None):
+        raise InputError("initial must be a list of results, the lowest state first.")
+    earlier = dict(enumerate(map(trained_of, initial or ())))
+    for path in filter(None, (out and f"{out}.log", checkpoint)):
+        require_writable(path)
+    molecule = as_molecule(molecule)
+    system, saved = system_of(molecule), {}
+    if resume:
+        wishes, saved = _resumed(resume, system, n_states, wishes)
     wishes.require_consistent()
-    if first:
-        pilot.require_obeyed(first.model, molecule._system, n_states)
-        choice = pilot.Choice(first.model, first.model_reason, first._system)
+    if checkpoint and wishes.accuracy and not file_exists(checkpoint):
+        # So that a run which is stopped during its set-up can be resumed too.
+        begun = Outcome(wishes.model, accuracy=wishes.accuracy)
+        write_unfitted(checkpoint, system, begun)
+
+    if saved and wishes.model:
+        engine_named(wishes.model).require_able(system, n_states)
+        choice = pilot.Choice(wishes.model, saved[0].outcome.model_reason, system)
     else:
         choice = pilot.choose(molecule, n_states, wishes)
-
-    if choice.model == BACKFLOW:
-        result = first or backflow.first_result(
-            Molecule._of(choice.system), wishes, initial[0] if initial else None
-        )
-        result.driver._note(model_reason=choice.reason)
-        backflow.train(result, wishes, files[0], show_progress)
-        return [result]
-    run = (initial, resumed, show_progress, choice.reason)
-    if wishes.accuracy is None:
-        return _solve_at_fixed_size(molecule, files, wishes, *run)
-    goal = Goal(wishes.accuracy, wishes.n_parameters, wishes.deadline, wishes.seed)
-    return solve_to_accuracy(molecule, files, goal, wishes.n_fits, *run)
+    tasks = [
+        Task(_path(out, k), _path(checkpoint, k), saved.get(k), earlier.get(k))
+        for k in range(n_states)
+    ]
+    job = Job(wishes, tasks, choice.model, choice.reason, show_progress)
+    start = molecule if choice.system is system else molecule_of(choice.system)
+    return [result_of(x) for x in engine_named(choice.model).solve(start, job)]
 
 
-def _as_saved(wishes: Wishes, saved: Result, path: PathLike | None) -> Wishes:
-    """The wishes, with the checkpoint's engine and, unless one is given, accuracy."""
-    if wishes.model not in (None, saved.model):
+def _path(path: PathLike | None, state: int) -> PathLike | None:
+    return f"{path}.{state}" if path and state else path
+
+
+def _resumed(
+    path: PathLike, system: System, n_states: int, wishes: Wishes
+) -> tuple[Wishes, dict[int, Saved]]:
+    """The wishes with the saved engine and accuracy, and each state's saved work."""
+    first = saved_for(path, system)
+    model = first.trained.model if first.trained else first.outcome.model
+    saved = {0: first} if first.trained or first.outcome.larger_set else {}
+    if saved and wishes.model not in (None, model):
         raise CheckpointError(
-            f"{path} holds model={saved.model!r}, which cannot become "
-            f"{wishes.model!r}. Leave model out, or start afresh."
+            f"{path} holds model={model!r}, which cannot become {wishes.model!r}. "
+            "Leave model out, or start afresh."
         )
-    if saved.model == BACKFLOW:
-        _require_size(saved, wishes.n_parameters, path)
-    return replace(
-        wishes, model=saved.model, accuracy=wishes.accuracy or saved.accuracy
-    )
-
-
-def _solve_at_fixed_size(
-    molecule: Molecule,
-    files: Sequence[Files],
-    wishes: Wishes,
-    initial: Sequence[Result],
-    resumed: Callable[[int], Result | None],
-    show_progress: bool,
-    model_reason: str | None,
-) -> list[Result]:
-    size = wishes.n_parameters
-    if files[0].resume is None:
-        molecule._problem.lowest_states(len(files))
-    results: list[Result] = []
-    for index, own in enumerate(files):
-        if result := resumed(index):
-            _require_size(result, size, own.resume)
-            molecule = result.molecule
-        else:
-            earlier = initial[index] if index < len(initial) else None
-            state = first_state(molecule, index, size, wishes.seed + index, earlier)
-            lower = [result.state for result in results]
-            result = Result(
-                VMC_IRL(
-                    molecule.hamiltonian, variational_state=state, orthogonal_to=lower
-                )
-            )
-        result.driver._note(model_reason=model_reason)
-        train(result.driver, wishes.n_fits, own, show_progress)
-        results.append(result)
-    return results
-
-
-def _require_size(result: Result, size: int | None, path: PathLike | None) -> None:
-    asked = result.driver._notes.get("n_parameters")
-    if size not in (None, asked, result.state.model.n_parameters):
-        raise CheckpointError(
-            f"{path} holds a network of {result.state.n_parameters} parameters, which "
-            "cannot be resized. Leave n_parameters out, or start afresh."
-        )
+    # A file above a state that has no network is left from another run.
+    for k in range(1, n_states):
+        if k - 1 in saved and saved[k - 1].trained and file_exists(f"{path}.{k}"):
+            saved[k] = saved_for(f"{path}.{k}", system)
+    accuracy = wishes.accuracy or first.outcome.accuracy
+    return replace(wishes, model=wishes.model or model, accuracy=accuracy), saved

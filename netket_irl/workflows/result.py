@@ -1,29 +1,22 @@
 """A trained molecular network, and what a chemist reads from it."""
 
-import copy
-import hashlib
-import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial, wraps
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import Any
 
-import jax
 import netket as nk
 import numpy as np
 
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl import archive
+from netket_irl.chemistry.molecule import Molecule, molecule_of
+from netket_irl.chemistry.rotation import rotated
 from netket_irl.chemistry.states import irrep_of
 from netket_irl.driver import VMC_IRL
-from netket_irl.driver.molecular import is_fermionic_arnn, is_fermionic_backflow
-from netket_irl.engines.backflow_readout import Ending, SampledReadout
-from netket_irl.engines.wishes import ARNN, BACKFLOW
-from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.engines.saved import reopened
+from netket_irl.engines.trained import Trained
+from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
 from netket_irl.fock import ci_array, density, determinants
-from netket_irl.hamiltonian.system import CALLER, System
 from netket_irl.readout import Readout
-from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.workflows.array_like import ArrayLike
 from netket_irl.workflows.transitions import (
     require_same_molecule,
@@ -42,21 +35,6 @@ DETAILS = (
     "stop_reason",
 )
 
-Value = TypeVar("Value")
-
-
-def _remembered(method: Callable[["Result"], Value]) -> Callable[["Result"], Value]:
-    """Computes a value once for each setting of the parameters."""
-
-    @wraps(method)
-    def recall(self: "Result") -> Value:
-        known = self._known()
-        if method.__name__ not in known:
-            known[method.__name__] = method(self)
-        return known[method.__name__]
-
-    return recall
-
 
 class Result(ArrayLike):
     """The properties of a molecular network, from its present parameters.
@@ -68,7 +46,8 @@ class Result(ArrayLike):
 
     A result also acts as PySCF's CI array of the whole network, where that fits in
     memory: ``numpy.asarray(result)``. The array and the density matrices are in the
-    caller's orbitals, even if the network was trained in rotated ones.
+    caller's orbitals, even if the network was trained in rotated ones. A result
+    pickles, so a worker process can return it.
 
     Args:
         driver: A driver on a :class:`Molecule`'s Hamiltonian that takes tree steps,
@@ -86,15 +65,29 @@ class Result(ArrayLike):
     """
 
     def __init__(self, driver: VMC_IRL) -> None:
-        system = getattr(driver._hamiltonian, "system", None)
-        if system is None:
-            raise UnsupportedError("A Result needs a driver for molecule.hamiltonian.")
-        self.driver = driver
-        self.molecule = Molecule._of(_as_given(system))
-        self._system: System = system
-        # The network's orbitals as columns over the caller's; None if they are those.
-        self._rotation: np.ndarray | None = system.origin.get(CALLER)
-        self._memory: tuple[Any, dict[str, Any]] = (None, {})
+        self._show(Trained(driver))
+
+    def _show(self, trained: Trained) -> None:
+        self._trained, self._system = trained, trained.system
+        self.driver, self.molecule = trained.driver, trained.molecule
+
+    def __copy__(self) -> "Result":
+        return result_of(self._trained)
+
+    def __reduce__(self) -> tuple:
+        if self.model is None:
+            raise UnsupportedError(
+                "Only a Result with a model of this package pickles. Use its save."
+            )
+        return _unpickled, (archive.pack(self.driver.contents()), self._rotation)
+
+    @cached_property
+    def given_molecule(self) -> Molecule:
+        """The molecule in the orbitals of the density matrices and the CI array."""
+        if self._rotation is None:
+            return self.molecule
+        labels = np.array(self._system.orbital_irreps)[np.abs(self._rotation).argmax(1)]
+        return molecule_of(rotated(self._system, self._rotation.T, tuple(labels)))
 
     @property
     def state(self) -> nk.vqs.VariationalState:
@@ -104,18 +97,16 @@ class Result(ArrayLike):
     @property
     def model(self) -> str | None:
         """The engine: ``"arnn"`` or ``"backflow"``; ``None`` for any other model."""
-        if is_fermionic_backflow(self.state.model):
-            return BACKFLOW
-        return ARNN if is_fermionic_arnn(self.state.model) else None
+        return self._trained.model
 
     @property
     def model_reason(self) -> str | None:
         """Why :func:`solve` took that engine; ``None`` for a driver of your own."""
-        return self.driver._notes.get("model_reason")
+        return self.driver.outcome.model_reason
 
     @property
     def energy(self) -> float:
-        """``<psi|H|psi>`` of the stored parameters, in hartree."""
+        """``<psi|H|psi>`` of the stored parameters, in the Hamiltonian's units."""
         return self._readout().energy.value
 
     @property
@@ -134,33 +125,29 @@ class Result(ArrayLike):
         it is the Ritz value. If the set is too far from FCI for the estimate to be
         trusted, a warning says so. A backflow has none, and gives ``None``.
         """
-        estimate = self._estimate()
+        estimate = self._trained.estimate()
         return estimate and estimate.value
 
     @property
     def fci_estimate_error(self) -> float | None:
         """The error bar of :attr:`fci_estimate`, for sampling and extrapolation."""
-        estimate = self._estimate()
+        estimate = self._trained.estimate()
         return estimate and estimate.error
 
     @property
     def accuracy(self) -> float | None:
         """The accuracy that was asked for, if one was."""
-        return self.driver._step.accuracy or self.driver._notes.get("accuracy")
+        return self.driver.outcome.accuracy
 
     @property
     def accuracy_met(self) -> bool | None:
         """Whether :attr:`energy` lies within :attr:`accuracy` of the estimate of FCI.
 
         It must do so with two error bars to spare. ``None`` if none was asked for.
-        For a backflow it is false, since nothing shows how far FCI lies.
+        It is false while another state may lie lower, and for a backflow, since
+        nothing shows how far FCI lies.
         """
-        if self.accuracy is None:
-            return None
-        estimate = self._estimate()
-        return bool(
-            estimate and estimate.is_within(*self._readout().energy, self.accuracy)
-        )
+        return self._trained.accuracy_met
 
     @property
     def leak(self) -> float:
@@ -170,12 +157,12 @@ class Result(ArrayLike):
     @property
     def converged(self) -> bool:
         """Whether the last step left the network in an eigenstate."""
-        return self.driver.converged or "is_eigenstate" in self._known()
+        return self._trained.converged
 
     @property
     def shape(self) -> tuple[int, int]:
         """The CI array's numbers of alpha and beta strings."""
-        return ci_array.shape_of(*self._space)
+        return ci_array.shape_of(*self._trained.space)
 
     @property
     def s2(self) -> float:
@@ -190,7 +177,7 @@ class Result(ArrayLike):
     @property
     def irrep(self) -> str | None:
         """The state's irrep; ``None`` without symmetry labels, and for a backflow."""
-        names = () if self.model == BACKFLOW else self._system.irrep_names
+        names = self._system.irrep_names if self._readout().is_listed else ()
         return names[irrep_of(self._system, self._readout().vector)] if names else None
 
     def rdm1(self, *, by_spin: bool = False) -> np.ndarray:
@@ -205,7 +192,7 @@ class Result(ArrayLike):
         and beta-beta.
         """
         if by_spin:
-            return self._transition(self, 2)
+            return spin_blocks(self._trained, self._trained, 2)
         return turned_back(self._readout().two_body, self._rotation, 4)
 
     def rdm1_error(self, *, by_spin: bool = False) -> np.ndarray:
@@ -229,13 +216,11 @@ class Result(ArrayLike):
 
         The overall sign is arbitrary, as that of each state is.
         """
-        require_same_molecule(self, other)
         both = self._transition(other, 1)
         return both if by_spin else both.sum(axis=0)
 
     def transition_rdm2(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
         """``<self|p+ r+ s q|other>``, laid out as :meth:`rdm2` is."""
-        require_same_molecule(self, other)
         blocks = self._transition(other, 2)
         return blocks if by_spin else density.spin_summed(blocks)
 
@@ -288,7 +273,7 @@ class Result(ArrayLike):
         """What ``netket-irl run --json`` prints."""
         readout = self._readout()
         energy, estimate = readout.energy, readout.fci_estimate
-        is_listed = self.model != BACKFLOW
+        leading = self.leading_determinants() if readout.is_listed else []
         return {
             "energy": energy.value,
             "energy_error": energy.error,
@@ -311,7 +296,7 @@ class Result(ArrayLike):
             "accuracy_met": self.accuracy_met,
             "dipole": self.dipole().tolist() if self._has_dipole else None,
             "natural_occupations": self.natural_occupations().tolist(),
-            "leading_determinants": self.leading_determinants() if is_listed else [],
+            "leading_determinants": leading,
             "dipole_error": self.dipole_error().tolist() if self._has_dipole else None,
             "natural_occupations_error": self._occupation_errors().tolist(),
             "model": self.model,
@@ -319,8 +304,8 @@ class Result(ArrayLike):
         }
 
     @property
-    def _space(self) -> tuple[int, tuple[int, int]]:
-        return self.molecule.n_orbitals, self.molecule.n_electrons
+    def _rotation(self) -> np.ndarray | None:
+        return self._trained.rotation
 
     @property
     def _has_dipole(self) -> bool:
@@ -341,76 +326,33 @@ class Result(ArrayLike):
         orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
         return readout.error_of(1, lambda x: (x.sum(0) @ orbitals * orbitals).sum(0))
 
-    def _digest(self) -> str:
-        digest = hashlib.blake2b(digest_size=16)
-        for leaf in jax.tree.leaves(self.state.parameters):
-            digest.update(np.asarray(leaf).tobytes())
-        return digest.hexdigest()
-
-    def _noted_ending(self) -> Ending | None:
-        """The fresh energy that the checkpoint keeps, if it is of these parameters."""
-        noted = dict(self.driver._notes.get("ending", {}))
-        return Ending(**noted) if noted.pop("digest", None) == self._digest() else None
-
-    def _note_ending(self, ending: Ending) -> None:
-        self.driver._note(ending=ending._asdict() | {"digest": self._digest()})
-        readout = self._readout()
-        assert isinstance(readout, SampledReadout)
-        readout.ending = ending
-
-    def _known(self) -> dict[str, Any]:
-        """What has been worked out since the last step or change of parameters."""
-        key = self._digest(), self.driver.step_count
-        if self._memory[0] != key:
-            self._memory = key, {}
-        return self._memory[1]
-
-    def _in_orbitals(self, orbitals: np.ndarray) -> "Result":
-        """The same state, for a caller who moves to these columns over the present."""
-        moved = copy.copy(self)
-        present = np.eye(len(orbitals)) if self._rotation is None else self._rotation
-        moved._rotation = np.asarray(orbitals).T @ present
-        # Of what is remembered, only the array is in the caller's orbitals.
-        kept = {name: x for name, x in self._known().items() if name != "_array"}
-        moved._memory = self._memory[0], kept
-        return moved
-
     def _transition(self, ket: "Result", rank: int) -> np.ndarray:
-        return spin_blocks(self, ket, rank)
+        require_same_molecule(self._trained, trained_of(ket))
+        return spin_blocks(self._trained, trained_of(ket), rank)
 
-    @_remembered
-    def _estimate(self) -> FCIEstimate | None:
-        estimate = self._readout().fci_estimate
-        if estimate and not estimate.is_trusted:
-            warnings.warn(
-                f"The working set misses about {estimate.correction:.2g} Ha by second "
-                "order alone, so the network is FAR from FCI, and neither the estimate "
-                "of FCI nor its error bar can be trusted. Ask for an accuracy "
-                "(--accuracy), give it more time, or use a smaller active space.",
-                IRLWarning,
-                stacklevel=4,
-            )
-        return estimate
-
-    @_remembered
     def _array(self) -> np.ndarray:
-        array = ci_array.tabulated(self._readout().amplitudes, *self._space)
-        if self._rotation is not None:
-            array = ci_array.rotated(array, self.molecule.n_electrons, self._rotation)
-        array.flags.writeable = False
-        return array
+        return self._trained.array()
 
-    @_remembered
     def _readout(self) -> Readout:
-        if self.model == BACKFLOW and isinstance(self.state, nk.vqs.MCState):
-            return SampledReadout(self.driver, self._noted_ending())
-        return self.driver._step.readout(self.state)
+        return self._trained.readout()
 
 
-def _as_given(system: System) -> System:
-    """The system for a caller who takes its orbitals as their own."""
-    if CALLER not in system.origin:
-        return system
-    return replace(
-        system, origin={k: v for k, v in system.origin.items() if k != CALLER}
-    )
+def result_of(trained: Trained) -> Result:
+    """An engine's work as its user sees it."""
+    result = object.__new__(Result)
+    result._show(trained)
+    return result
+
+
+def trained_of(result: Result) -> Trained:
+    """What the package's own layers work on."""
+    if not isinstance(result, Result):
+        raise InputError(f"This takes a Result of solve, got {type(result).__name__}.")
+    return result._trained
+
+
+def _unpickled(data: bytes, rotation: np.ndarray | None) -> Result:
+    trained = reopened(archive.unpack(data), "The pickled Result").trained
+    assert trained is not None
+    trained.rotation = rotation
+    return result_of(trained)

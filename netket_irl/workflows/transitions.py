@@ -1,14 +1,10 @@
 """Matrices between two results, and the way back to the caller's orbitals."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError
 from netket_irl.fock import ci_array, density
-
-if TYPE_CHECKING:
-    from netket_irl.workflows.result import Result
 
 # In atomic units. Two Hartree-Fock runs on one molecule agree better than this.
 SAME_INTEGRALS = 1e-6
@@ -24,15 +20,15 @@ def turned_back(
     return np.array(tensor, order="C")
 
 
-def require_same_molecule(bra: "Result", ket: "Result") -> None:
+def require_same_molecule(bra: Trained, ket: Trained) -> None:
     """Refuse two results that no transition joins."""
 
-    def fingerprint(result: "Result") -> np.ndarray:
-        positions = result._system.origin.get("dipole_integrals", ())
+    def fingerprint(result: Trained) -> np.ndarray:
+        positions = result.system.origin.get("dipole_integrals", ())
         matrices = np.array([result.molecule.one_body, *positions])
-        return turned_back(matrices, result._rotation, 2)
+        return turned_back(matrices, result.rotation, 2)
 
-    if bra._space != getattr(ket, "_space", None):
+    if bra.space != ket.space:
         raise InputError(
             "A transition joins two results with the same numbers of orbitals and "
             "of alpha and beta electrons. Take both from one solve_states."
@@ -45,24 +41,24 @@ def require_same_molecule(bra: "Result", ket: "Result") -> None:
         )
 
 
-def spin_blocks(bra: "Result", ket: "Result", rank: int) -> np.ndarray:
+def spin_blocks(bra: Trained, ket: Trained, rank: int) -> np.ndarray:
     """The spin blocks of the one- or two-body matrix, in the caller's orbitals."""
-    rotation, theirs = bra._rotation, ket._rotation
+    rotation, theirs = bra.rotation, ket.rotation
     if ket is bra:
-        readout = bra._readout()
+        readout = bra.readout()
         own = readout.one_body if rank == 1 else readout.two_body_by_spin()
         return turned_back(own, rotation, 2 * rank)
     if rotation is theirs or np.array_equal(rotation, theirs):  # type: ignore[arg-type]
         # Each network is read on both sets: a transition is first order in a tail.
-        keys = np.union1d(bra._readout().vector.keys, ket._readout().vector.keys)
-        left, right = (_unit(x._readout().amplitudes(keys)) for x in (bra, ket))
+        keys = np.union1d(bra.readout().vector.keys, ket.readout().vector.keys)
+        left, right = (_unit(x.readout().amplitudes(keys)) for x in (bra, ket))
     else:
-        left, right, rotation = bra._array().ravel(), ket._array().ravel(), None
+        left, right, rotation = bra.array().ravel(), ket.array().ravel(), None
         used = np.flatnonzero((left != 0) | (right != 0))
-        keys = ci_array.keys_at(used, *bra._space)
+        keys = ci_array.keys_at(used, *bra.space)
         left, right = left[used], right[used]
     blocks = (density.one_body_density, density.two_body_density_by_spin)[rank - 1]
-    return turned_back(blocks(keys, right, bra._space[0], left), rotation, 2 * rank)
+    return turned_back(blocks(keys, right, bra.space[0], left), rotation, 2 * rank)
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:

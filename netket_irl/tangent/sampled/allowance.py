@@ -37,6 +37,12 @@ def fewest_samples(state: nk.vqs.MCState) -> int:
     return n_chains * int(np.ceil(wanted / n_chains))
 
 
+def set_samples(state: nk.vqs.MCState, count: int) -> None:
+    """Give the state at least so many samples, in whole links of the chains."""
+    if (length := -(-count // state.sampler.n_chains)) != state.chain_length:
+        state.chain_length = length
+
+
 def draw(state: nk.vqs.MCState, n_pieces: float) -> np.ndarray:
     """So many times the fewest samples, by chain, or all if that is about as many.
 

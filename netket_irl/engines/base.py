@@ -1,0 +1,96 @@
+"""What ``solve`` hands to an engine, and what it asks of one."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import netket as nk
+
+from netket_irl.chemistry.molecule import Molecule
+from netket_irl.driver import VMC_IRL
+from netket_irl.driver.outcome import Outcome
+from netket_irl.engines.trained import Trained
+from netket_irl.engines.wishes import Wishes
+from netket_irl.errors import CheckpointError
+from netket_irl.files import PathLike
+from netket_irl.hamiltonian.system import System
+from netket_irl.readout import Readout
+
+
+class Saved(NamedTuple):
+    """A checkpoint. `trained` is ``None`` if its run was stopped before any fit."""
+
+    path: PathLike
+    system: System
+    outcome: Outcome
+    trained: Trained | None
+
+    def resumed(self, n_parameters: int | None) -> Trained:
+        """The network, unless another size is asked for than it was built with."""
+        assert self.trained is not None
+        state, asked = self.trained.state, self.outcome.n_parameters
+        if n_parameters not in (None, asked, state.model.n_parameters):
+            raise CheckpointError(
+                f"{self.path} holds a network of {state.n_parameters} parameters, "
+                "which cannot be resized. Leave n_parameters out, or start afresh."
+            )
+        return self.trained
+
+
+class Task(NamedTuple):
+    """One state: where its log and checkpoint go, and what it may start from."""
+
+    out: PathLike | None = None
+    checkpoint: PathLike | None = None
+    saved: Saved | None = None
+    earlier: Trained | None = None
+
+
+class Job(NamedTuple):
+    """One call of ``solve_states``, with a task for each state, the lowest first."""
+
+    wishes: Wishes
+    tasks: Sequence[Task]
+    model: str
+    model_reason: str | None
+    show_progress: bool
+
+    def outcome(self) -> Outcome:
+        """That of a run which has yet to begin."""
+        asked = self.wishes.accuracy, self.wishes.n_parameters
+        return Outcome(self.model, self.model_reason, *asked)
+
+
+class Engine(abc.ABC):
+    """A model of this package, with the way to train it.
+
+    Attributes:
+        is_timed: Whether it obeys a `max_time` without an `accuracy`.
+    """
+
+    is_timed: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def owns(self, model: Any) -> bool:
+        """Whether a Flax module is this engine's."""
+
+    def require_able(self, system: System, n_states: int) -> None:  # noqa: B027
+        """Refuse a pin or a number of states that it cannot obey."""
+
+    def prepared(self, system: System) -> System:
+        """The system in the orbitals to start from."""
+        return system
+
+    @abc.abstractmethod
+    def solve(self, molecule: Molecule, job: Job) -> list[Trained]:
+        """Train a network for each task."""
+
+    @abc.abstractmethod
+    def state_of(
+        self, molecule: Molecule, model: Any, seed: int, variables: Any
+    ) -> nk.vqs.MCState:
+        """The model under this engine's sampler."""
+
+    def readout(self, driver: VMC_IRL) -> Readout:
+        """The properties of the driver's present parameters."""
+        return driver.stepper.step.readout(driver.state)

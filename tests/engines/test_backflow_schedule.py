@@ -1,0 +1,50 @@
+"""When a backflow's training ends, in one run and across several."""
+
+import numpy as np
+import pytest
+from backflow_cases import energy_of, exact, hydrogens
+
+import netket_irl as irl
+from netket_irl.driver.stopping import has_settled
+from netket_irl.engines import backflow
+
+pytestmark = pytest.mark.filterwarnings("ignore:Whether the accuracy")
+
+
+def first_settled(energies, accuracy):
+    counts = range(len(energies))
+    return next((n for n in counts if has_settled(energies[:n], accuracy)), None)
+
+
+def test_a_run_has_settled_once_less_than_the_accuracy_is_left_to_gain():
+    steps = np.arange(1, 2001)
+    assert first_settled(np.zeros(2000), 1e-3) == 175
+    assert first_settled(-1e-5 * steps, 1e-3) is None
+    count = first_settled(0.5 / steps, 1e-3)
+    assert 0.25e-3 < 0.5 / count < 1e-3
+    noise = np.random.default_rng(0).normal(0, 3e-3, 2000)
+    assert first_settled(noise, 1e-3) > 175
+    # Steps whose energies are unknown show nothing.
+    assert first_settled(np.where(steps <= 200, np.nan, 0), 1e-3) == 550
+
+
+def test_a_resumed_run_settles_where_an_unbroken_one_does(tmp_path):
+    molecule, path = hydrogens(7, spin=1), tmp_path / "run.ckpt"
+    wishes = {"n_parameters": 1000, "model": "backflow", "accuracy": 2e-2}
+    whole = irl.solve(molecule, **wishes)
+    count, summary = whole.driver.step_count, whole.to_dict()
+    assert count >= 175 and summary["stop_reason"] == backflow.SETTLED
+    energy = energy_of(whole.state, molecule)
+    assert energy - exact(molecule).ground()[0] < 2e-2
+    assert whole.energy == pytest.approx(energy, abs=4 * whole.energy_error)
+
+    part = irl.solve(molecule, steps=count - 10, checkpoint=path, **wishes)
+    assert part.to_dict()["stop_reason"] == backflow.OUT_OF_STEPS
+    # The second time it is finished already.
+    for _ in range(2):
+        assert irl.solve(molecule, resume=path, checkpoint=path).to_dict() == summary
+
+
+def test_an_eigenstate_ends_the_run():
+    result = irl.solve(hydrogens(2), model="backflow", accuracy=1e-3)
+    assert result.converged and result.to_dict()["stop_reason"] == backflow.EIGENSTATE
