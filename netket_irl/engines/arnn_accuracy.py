@@ -48,7 +48,7 @@ REMEDIES = {
     "memory": "The memory holds no larger set, so use fewer orbitals",
     "parameters": "Raise n_parameters (--parameters)",
     "steps": "Raise steps (--steps)",
-    "doubt": "Pin irrep and total_spin, and compare the energies",
+    "doubt": "Pin each irrep and total_spin, and compare their energies",
     "rounding": "No larger network exists for this state",
 }
 
@@ -199,7 +199,7 @@ def _grown(
     growth, best = Growth(space, goal), task.saved and task.saved.trained
     outcome = task.saved.outcome if task.saved else job.outcome()
     outcome.accuracy, done = goal.accuracy, best.driver.step_count if best else 0
-    if not task.saved:
+    if not task.saved or outcome.is_contested:
         outcome.is_contested = _is_too_close(system_of(molecule), len(lower))
     # Which state is the next depends on those below it.
     outcome.is_contested |= any(trained.is_contested for trained in lower)

@@ -13,7 +13,7 @@ from netket_irl.engines import engine_named, pilot
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.wishes import Wishes, checked_count
 from netket_irl.errors import CheckpointError, InputError
-from netket_irl.files import PathLike, file_exists, require_writable
+from netket_irl.files import PathLike, file_exists, require_run_outputs
 from netket_irl.hamiltonian.system import System
 from netket_irl.workflows.reopening import saved_for
 from netket_irl.workflows.result import Result, result_of, trained_of
@@ -112,8 +112,7 @@ def solve_states(
     if not isinstance(initial, Sequence | None):
         raise InputError("initial must be a list of results, the lowest state first.")
     earlier = dict(enumerate(map(trained_of, initial or ())))
-    for path in filter(None, (out and f"{out}.log", checkpoint)):
-        require_writable(path)
+    require_run_outputs(out, checkpoint, resume, n_states)
     molecule = as_molecule(molecule)
     system, saved = system_of(molecule), {}
     if resume:
