@@ -10,7 +10,7 @@ import numpy as np
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.energy import require_squared_sampling
+from netket_irl.montecarlo.checks import require_squared_sampling
 
 # A check costs one model pass over the samples, and a chain that has left stays out.
 CHECK_EVERY = 20

@@ -10,6 +10,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.jit import compiled
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.threads import chunks, threaded_map
+from netket_irl.montecarlo.rows import Connections
 from netket_irl.montecarlo.thinning import threshold
 
 # Rows in one task of a thread: about a millisecond of work.
@@ -19,34 +20,21 @@ N_TRIAL_ROWS = 4
 
 
 @dataclass(frozen=True)
-class DrawnRows:
-    """Some rows of a Hamiltonian, as a sparse matrix over determinants.
+class DrawnRows(Connections):
+    """Rows over :class:`Packed` determinants, some of whose elements may be drawn.
 
     Attributes:
-        configurations: The rows, and all that they connect to.
-        own: For each row, its place in `configurations`.
         ends: Row ``i`` has the elements from ``ends[i]`` to ``ends[i + 1]``. The first
             is the diagonal one.
-        column: For each element, its place in `configurations`.
-        element: Its exact value, without the weight that a drawn one counts with.
         cutoffs: For each row. A smaller element was drawn, with the chance
-            ``|element| / cutoff``, and counts with the size of the cutoff.
+            ``|element| / cutoff``. In a local energy it counts with the size of the
+            cutoff, but `element` holds its exact value, so a plain sum is biased.
     """
 
-    configurations: Packed
-    own: np.ndarray
     ends: np.ndarray
-    column: np.ndarray
-    element: np.ndarray
     cutoffs: np.ndarray
 
-    @property
-    def row(self) -> np.ndarray:
-        """For each element, its row."""
-        return np.repeat(np.arange(len(self.own)), np.diff(self.ends))
-
     def select(self, rows: np.ndarray) -> "DrawnRows":
-        """The part that belongs to some of the rows."""
         sizes = np.diff(self.ends)[rows]
         ends = np.append(0, np.cumsum(sizes))
         kept = np.arange(ends[-1]) + np.repeat(self.ends[rows] - ends[:-1], sizes)
@@ -55,11 +43,9 @@ class DrawnRows:
         return _without_repeats(listed, ends, self.element[kept], self.cutoffs[rows])
 
     def local_energies(self, log_psi: np.ndarray) -> np.ndarray:
-        """``(H psi) / psi`` on the rows, from the logarithms on `configurations`."""
         return self.local_energies_and_noise(log_psi)[0]
 
     def local_energies_and_noise(self, log_psi: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The local energies, and for each an estimate of the variance of its draw."""
         logs = np.asarray(log_psi, complex)
         local, noise = np.empty(len(self.own), complex), np.empty(len(self.own))
 
@@ -148,7 +134,8 @@ def _without_repeats(
     slots = np.full(1 << (2 * len(listed)).bit_length(), -1, np.int32)
     column = kernels.fill_table(slots, listed.words)
     distinct = replace(listed, words=_renumber(column, listed.words))
-    return DrawnRows(distinct, column[ends[:-1]], ends, column, values, cutoffs)
+    row = np.repeat(np.arange(len(cutoffs), dtype=np.int32), np.diff(ends))
+    return DrawnRows(distinct, column[ends[:-1]], row, column, values, ends, cutoffs)
 
 
 @compiled

@@ -62,10 +62,20 @@ class Integrals:
         return len(self.one_body)
 
     def max_connections(self, n_particles: tuple[int, ...]) -> int:
-        """How many determinants one determinant can reach."""
-        singles = [n * (self.n_orbitals - n) for n in n_particles]
-        doubles = [comb(n, 2) * comb(self.n_orbitals - n, 2) for n in n_particles]
-        return sum(singles) + sum(doubles) + singles[0] * singles[1]
+        """At most how many others one determinant reaches. Buffers rely on it."""
+        n, tables = self.n_orbitals, self.excitations
+        hops = np.count_nonzero(tables.single_bound * (1 - np.eye(n)), axis=1)
+        alike, mixed = np.diff(tables.start).reshape(2, -1)
+
+        def most(counts: np.ndarray, n_sources: int, n_targets: int) -> int:
+            """From the sources that have the most entries, into the empty orbitals."""
+            return int(np.minimum(np.sort(counts)[::-1][:n_sources], n_targets).sum())
+
+        alpha, beta = n_particles
+        return most(mixed, alpha * beta, (n - alpha) * (n - beta)) + sum(
+            most(hops, k, n - k) + most(alike, comb(k, 2), comb(n - k, 2))
+            for k in n_particles
+        )
 
     @cached_property
     def excitations(self) -> Excitations:

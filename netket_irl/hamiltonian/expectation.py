@@ -16,6 +16,7 @@ from netket_irl.fock.drawn import IntegralRows
 from netket_irl.fock.threads import chunks
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.checks import require_squared_sampling
 
 # The elements that are listed at once, at about 70 bytes each.
 ELEMENTS_AT_ONCE = 2**21
@@ -82,17 +83,20 @@ def use_lean_rows(kind: type) -> None:
     Only means and forces take this way. Whatever differentiates a local value, such
     as the gradient of a variance, needs NetKet's rows.
     """
-    for function in (nk.vqs.local_estimators, nk.vqs.expect_and_forces):
+    for function in (nk.vqs.local_estimators, nk.vqs.expect, nk.vqs.expect_and_forces):
+        is_mean = function is not nk.vqs.local_estimators
         for chunking in (type(None), int):
             signature = nk.vqs.MCState, nk.operator.AbstractOperator, chunking
-            stock = function.invoke(*signature)
-            function.dispatch_multi((nk.vqs.MCState, kind, chunking))(_lean(stock))
+            lean = _lean(function.invoke(*signature), is_mean)
+            function.dispatch_multi((nk.vqs.MCState, kind, chunking))(lean)
 
 
-def _lean(stock: Callable) -> Callable:
+def _lean(stock: Callable, is_mean: bool) -> Callable:
     def method(state: Any, operator: Any, chunk_size: Any, **options: Any) -> Any:
         leaves = jax.tree.leaves((state.variables, state.samples))
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if is_mean and not is_traced:
+            require_squared_sampling(state)
         is_listable = operator.row_source is not None and not is_traced
         if is_listable and state.hilbert == operator.hilbert:
             values = local_values(operator.row_source, state, chunk_size)

@@ -51,6 +51,12 @@ def interaction_operator(integrals: Integrals) -> "openfermion.InteractionOperat
     return openfermion.InteractionOperator(source.constant, one_body, two_body)
 
 
+def space_of(system: System) -> nk.hilbert.SpinOrbitalFermions:
+    """Its space of determinants."""
+    n, numbers = system.integrals.n_orbitals, system.n_electrons
+    return nk.hilbert.SpinOrbitalFermions(n, s=1 / 2, n_fermions_per_spin=numbers)
+
+
 class MolecularHamiltonian(ConservingOperatorHooks):
     """NetKet's particle-number-conserving operator, which remembers its molecule.
 

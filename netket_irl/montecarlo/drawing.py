@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netket_irl.montecarlo.rows import OperatorRows, RowSource
+from netket_irl.montecarlo.rows import Connections, RowSource
 
 # Rows this short are summed whole: drawing would save little of a step's time.
 WHOLE_ROW = 256
@@ -44,14 +44,12 @@ class Drawing:
         sums = (zlib.crc32(array.tobytes()) for array in arrays)
         return np.random.default_rng([self.n_batches, *sums])
 
-    def rows(
-        self, source: RowSource, x: np.ndarray, counts: np.ndarray
-    ) -> OperatorRows:
+    def rows(self, source: RowSource, x: np.ndarray, counts: np.ndarray) -> Connections:
         """The rows. One that stands for several samples draws more finely."""
         cutoffs = self.cutoff / np.maximum(counts, 1)
         return source.rows(x, cutoffs, self.random(counts, x))
 
-    def steered(self, links: OperatorRows, noise: float, variance: float) -> "Drawing":
+    def steered(self, links: Connections, noise: float, variance: float) -> "Drawing":
         """For the next batch, if `noise` of this one's `variance` came from drawing."""
         factor = 1.0
         if noise > 0 and np.isfinite(noise + variance):

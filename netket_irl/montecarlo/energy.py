@@ -8,9 +8,10 @@ import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import Amplitudes, amplitudes_of
+from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.montecarlo.drawing import NOISE_SHARE, Drawing
 from netket_irl.montecarlo.rows import RowSource, rows_of
 
@@ -91,24 +92,6 @@ def fresh_samples(state: nk.vqs.MCState, length: int) -> np.ndarray:
         for _ in range(-(-(WARM_UP + length) // state.chain_length))
     ]
     return np.concatenate(pieces, axis=1)[:, -length:]
-
-
-def require_squared_sampling(state: nk.vqs.MCState) -> None:
-    """Refuse a state that has no samples of ``|psi|^2``."""
-    if not isinstance(state, nk.vqs.MCState):
-        raise UnsupportedError(
-            f"Sampling needs an MCState, but got a {type(state).__name__}."
-        )
-    powers = {"sampler": state.sampler.machine_pow}
-    # A direct sampler follows the model's conditionals, whatever its own power says.
-    if isinstance(state.sampler, nk.sampler.ARDirectSampler):
-        powers["model"] = getattr(state.model, "machine_pow", 2)
-    for owner, power in powers.items():
-        if power != 2:
-            raise UnsupportedError(
-                f"The {owner} has machine_pow={power}, so the samples do not follow "
-                "|psi|^2 and their energy would be biased. Use machine_pow=2."
-            )
 
 
 def _calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawing:

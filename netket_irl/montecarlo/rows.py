@@ -18,37 +18,74 @@ OPERATOR_BLOCK = 256
 HASH_MULTIPLIERS, HASH_SHIFT = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB), np.uint64(31)
 
 
-class OperatorRows(Protocol):
-    """Some rows of an operator, as a sparse matrix over distinct configurations."""
+@dataclass(frozen=True)
+class Connections:
+    """Some rows of an operator, as a sparse matrix over distinct configurations.
 
-    @property
-    def configurations(self) -> Any:
-        """The rows, and all that they connect to, once each. Slices are arrays."""
+    Attributes:
+        configurations: The rows, and all that they connect to, once each. An array,
+            or anything whose slices are.
+        own: For each row, its place in `configurations`.
+        row: For each matrix element, its row.
+        column: For each matrix element, its place in `configurations`.
+        element: The non-zero matrix elements. One pair may occur more than once.
+    """
 
-    @property
-    def own(self) -> np.ndarray:
-        """For each row, its place in `configurations`."""
+    configurations: Any
+    own: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    element: np.ndarray
 
-    @property
-    def row(self) -> np.ndarray:
-        """For each element, its row."""
+    @classmethod
+    def of(cls, operator: Any, rows: np.ndarray) -> "Connections":
+        """Expand each of `rows` by a Numba or JAX operator."""
+        reached, origins, elements = [rows], [], []
+        for start, targets, values in _padded_blocks(operator, rows):
+            kept = np.flatnonzero(values)
+            targets = targets.reshape(-1, rows.shape[1]).take(kept, axis=0)
+            reached.append(targets.astype(rows.dtype, copy=False))
+            origins.append(start + kept // max(values.shape[1], 1))
+            elements.append(values.take(kept))
+        configurations, place = distinct(np.concatenate(reached))
+        return cls(
+            configurations,
+            place[: len(rows)],
+            np.concatenate(origins),
+            place[len(rows) :],
+            np.concatenate(elements),
+        )
 
-    @property
-    def column(self) -> np.ndarray:
-        """For each element, its place in `configurations`. A pair may occur twice."""
-
-    @property
-    def element(self) -> np.ndarray:
-        """The exact elements. Of drawn rows their plain sum is biased."""
-
-    def select(self, rows: np.ndarray) -> "OperatorRows":
+    def select(self, rows: np.ndarray) -> "Connections":
         """The part that belongs to some of the rows, given in ascending order."""
+        chosen = np.zeros(len(self.own), bool)
+        chosen[rows] = True
+        kept = np.flatnonzero(chosen[self.row])
+        needed = np.zeros(len(self.configurations), bool)
+        needed[self.own[rows]] = needed[self.column[kept]] = True
+        place = np.cumsum(needed) - 1
+        return Connections(
+            self.configurations[needed],
+            place[self.own[rows]],
+            (np.cumsum(chosen) - 1)[self.row[kept]],
+            place[self.column[kept]],
+            self.element[kept],
+        )
 
     def local_energies(self, log_psi: np.ndarray) -> np.ndarray:
         """``(H psi) / psi`` on the rows, from the logarithms on `configurations`."""
+        log_psi = double(log_psi)
+        terms = self.element * np.exp(
+            log_psi[self.column] - log_psi[self.own][self.row]
+        )
+        total = np.bincount(self.row, terms.real, len(self.own)).astype(terms.dtype)
+        if terms.dtype.kind == "c":
+            total.imag = np.bincount(self.row, terms.imag, len(self.own))
+        return total
 
     def local_energies_and_noise(self, log_psi: np.ndarray) -> tuple[np.ndarray, ...]:
         """The local energies, and for each an estimate of the variance of its draw."""
+        return self.local_energies(log_psi), np.zeros(len(self.own))
 
 
 class RowSource(Protocol):
@@ -56,7 +93,7 @@ class RowSource(Protocol):
 
     can_draw: bool
 
-    def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None, /) -> OperatorRows:
+    def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None, /) -> Connections:
         """Elements below a row's cutoff are drawn, without bias in what is linear."""
 
     def cutoff_for(self, x: np.ndarray, count: int, /) -> float:
@@ -83,7 +120,7 @@ class PaddedRows:
     operator: Any
     can_draw = False
 
-    def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None) -> OperatorRows:
+    def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None) -> Connections:
         return Connections.of(self.operator, x)
 
     def cutoff_for(self, x: np.ndarray, count: int) -> float:
@@ -91,64 +128,6 @@ class PaddedRows:
 
     def nearby(self, x: np.ndarray, count: int) -> np.ndarray:
         return x[:0]
-
-
-@dataclass(frozen=True)
-class Connections:
-    """Exact :class:`OperatorRows`."""
-
-    configurations: np.ndarray
-    own: np.ndarray
-    row: np.ndarray
-    column: np.ndarray
-    element: np.ndarray
-
-    @classmethod
-    def of(cls, operator: Any, rows: np.ndarray) -> "Connections":
-        """Expand each of `rows` by a Numba or JAX operator."""
-        reached, origins, elements = [rows], [], []
-        for start, targets, values in _padded_blocks(operator, rows):
-            kept = np.flatnonzero(values)
-            targets = targets.reshape(-1, rows.shape[1]).take(kept, axis=0)
-            reached.append(targets.astype(rows.dtype, copy=False))
-            origins.append(start + kept // max(values.shape[1], 1))
-            elements.append(values.take(kept))
-        configurations, place = distinct(np.concatenate(reached))
-        return cls(
-            configurations,
-            place[: len(rows)],
-            np.concatenate(origins),
-            place[len(rows) :],
-            np.concatenate(elements),
-        )
-
-    def select(self, rows: np.ndarray) -> "Connections":
-        chosen = np.zeros(len(self.own), bool)
-        chosen[rows] = True
-        kept = np.flatnonzero(chosen[self.row])
-        needed = np.zeros(len(self.configurations), bool)
-        needed[self.own[rows]] = needed[self.column[kept]] = True
-        place = np.cumsum(needed) - 1
-        return Connections(
-            self.configurations[needed],
-            place[self.own[rows]],
-            (np.cumsum(chosen) - 1)[self.row[kept]],
-            place[self.column[kept]],
-            self.element[kept],
-        )
-
-    def local_energies(self, log_psi: np.ndarray) -> np.ndarray:
-        log_psi = double(log_psi)
-        terms = self.element * np.exp(
-            log_psi[self.column] - log_psi[self.own][self.row]
-        )
-        total = np.bincount(self.row, terms.real, len(self.own)).astype(terms.dtype)
-        if terms.dtype.kind == "c":
-            total.imag = np.bincount(self.row, terms.imag, len(self.own))
-        return total
-
-    def local_energies_and_noise(self, log_psi: np.ndarray) -> tuple[np.ndarray, ...]:
-        return self.local_energies(log_psi), np.zeros(len(self.own))
 
 
 def diagonal(operator: Any, rows: np.ndarray) -> np.ndarray:

@@ -27,6 +27,11 @@ class ARDirectSampler(nk.sampler.ARDirectSampler):
         self.machine_pow = 2.0
 
     def _init_state(self, model: Any, variables: Any, key: jax.Array) -> Any:
+        if not isinstance(self.machine_pow, jax.core.Tracer) and self.machine_pow != 2:
+            raise UnsupportedError(
+                f"Direct samples cannot follow machine_pow={self.machine_pow}. Use a "
+                "Metropolis sampler."
+            )
         if isinstance(model, FermionicARNN):
             if model.hilbert != self.hilbert:
                 raise UnsupportedError(

@@ -1,4 +1,4 @@
-"""The Metropolis sampler for molecules."""
+"""The Metropolis sampler for molecules and lattice fermions."""
 
 from typing import Any
 
@@ -6,12 +6,13 @@ import jax
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import InputError
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.threads import chunks, threaded_map
-from netket_irl.models.backflow.host import HostBackflow
-from netket_irl.models.backflow.lanes import WIDTH
+from netket_irl.hamiltonian.from_netket import as_system
+from netket_irl.hamiltonian.operator import space_of
+from netket_irl.limits import require_memory
 from netket_irl.montecarlo.amplitudes import compiled_twin
+from netket_irl.montecarlo.checks import require_count
 from netket_irl.sampler import walk
 from netket_irl.sampler.moves import ExcitationRule, Odds
 
@@ -28,7 +29,8 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
     canonical orbitals. Every determinant can be reached. It samples any model.
 
     Args:
-        molecule: A :class:`netket_irl.Molecule`.
+        molecule: A :class:`netket_irl.Molecule`, or a fermion operator of NetKet's
+            that :func:`netket_irl.solve` takes.
         sweep_size: The moves between two samples; by default three for each electron.
         options: Those of :class:`netket.sampler.MetropolisSampler`. By default there
             are 64 chains on each device.
@@ -37,21 +39,29 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
     def __init__(
         self, molecule: Any, *, sweep_size: int | None = None, **options: Any
     ) -> None:
-        system = getattr(molecule, "_system", None)
-        if system is None:
-            raise InputError(
-                "MetropolisExcitation takes a Molecule, whose integrals weight its "
-                f"moves, got a {type(molecule).__name__}. On a lattice, use "
-                "nk.sampler.MetropolisFermionHop."
-            )
+        system = as_system(molecule)
         if sweep_size is None:
             sweep_size = max(MOVES_PER_ELECTRON * sum(system.n_electrons), MIN_SWEEP)
-        if options.get("n_chains") is None and not options.get("n_chains_per_rank"):
+        require_count("sweep_size", sweep_size)
+        for name in ("n_chains", "n_chains_per_rank", "chunk_size"):
+            if options.get(name) is not None:
+                require_count(name, options[name])
+        if not (options.get("n_chains") or options.get("n_chains_per_rank")):
             options["n_chains_per_rank"] = CHAINS_PER_DEVICE
+        hilbert = space_of(system)
+        n_chains = int(options.get("n_chains") or options["n_chains_per_rank"])
+        n_moves = int(sweep_size) * min(n_chains, CHAINS_PER_DEVICE)
+        require_memory(
+            8 * (n_chains * hilbert.size + n_moves * walk.N_UNIFORM),
+            f"A sweep of {sweep_size} moves on {n_chains} chains",
+            "Lower n_chains or sweep_size.",
+        )
         rule = ExcitationRule(Odds.of(system.integrals, system.n_electrons))
-        super().__init__(molecule.hilbert, rule, sweep_size=sweep_size, **options)
+        super().__init__(hilbert, rule, sweep_size=sweep_size, **options)
 
-    def _on_host(self, machine: Any, variables: Any, state: Any) -> HostBackflow | None:
+    def _on_host(
+        self, machine: Any, variables: Any, state: Any
+    ) -> walk.BlockAmplitudes | None:
         """The model in compiled code, if the chains can run there."""
         is_traced = any(
             isinstance(leaf, jax.core.Tracer)
@@ -61,7 +71,8 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
             return None
         if getattr(machine, "hilbert", None) != self.hilbert:
             return None
-        return compiled_twin(machine, variables["params"])
+        twin = compiled_twin(machine, variables.get("params"))
+        return twin if hasattr(twin, "evaluate_block") else None
 
     def _reset(self, machine: Any, parameters: Any, state: Any) -> Any:
         model = None if self.reset_chains else self._on_host(machine, parameters, state)
@@ -91,16 +102,19 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
         visited = np.empty((len(words), chain_length, 2), np.int64)
         visited_logs = np.empty(visited.shape[:2])
         power, entropy = float(self.machine_pow), np.asarray(seed).tolist()
+        kernel, numbers = walk.kernel_of(model), self.hilbert.n_fermions_per_spin
+        sizes = tuple(map(int, (model.width, start.n_orbitals, *numbers)))
 
         def run(part: slice) -> None:
             rng = np.random.default_rng([*entropy, part.start])
             chains = words[part], logs[part], n_accepted[part]
+            given = kernel, weights, model.workspace(weights), sizes, odds, power
             for link in range(chain_length):
                 uniform = rng.random((self.sweep_size, len(chains[0]), walk.N_UNIFORM))
-                walk.sweep(weights, odds, power, uniform, *chains)
+                walk.sweep(*given, uniform, *chains)
                 visited[part, link], visited_logs[part, link] = chains[:2]
 
-        threaded_map(run, chunks(len(words), WIDTH))
+        threaded_map(run, chunks(len(words), model.width))
         flat = Packed(visited.reshape(-1, 2), start.n_orbitals, start.dtype)[:]
         samples = _like(state.σ, flat.reshape(*visited.shape[:2], self.hilbert.size))
         state = _replaced(

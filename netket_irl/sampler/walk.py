@@ -1,15 +1,47 @@
-"""The chains of :mod:`.moves` in compiled code, for the compiled backflow."""
+"""The chains of :mod:`.moves` in compiled code, for any model that has a kernel.
 
+The kernel is called by its address. So this file is compiled once for each type of
+weights, and Numba's disk cache holds no copy of a kernel that could go stale.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numba
 import numpy as np
 
 from netket_irl.fock.jit import compiled, vectorised
-from netket_irl.models.backflow.kernel import Weights, evaluate_block, workspace
-from netket_irl.models.backflow.lanes import WIDTH
+from netket_irl.montecarlo.amplitudes import Amplitudes
 from netket_irl.sampler.moves import SINGLE_SHARE, Odds
 
 Array = np.ndarray
 # The random numbers of one step: five for the move, and one to accept it.
 N_UNIFORM = 6
+
+
+class BlockAmplitudes(Amplitudes, Protocol):
+    """A compiled twin that the chains can call.
+
+    Attributes:
+        evaluate_block: A Numba function of ``(weights, words, work, values,
+            exponents)``, which writes ``psi = values * exp(exponents)`` for `width`
+            determinants.
+        workspace: From the `weights` to `work`, for one thread.
+    """
+
+    evaluate_block: Any
+    weights: Any
+    workspace: Callable[[Any], Array]
+    width: int
+
+
+def kernel_of(twin: BlockAmplitudes) -> Any:
+    """Its kernel, as a value that :func:`sweep` can take."""
+    words, lanes = np.empty((1, 2), np.int64), np.empty(1)
+    arguments = twin.weights, words, twin.workspace(twin.weights), lanes, lanes
+    types = tuple(map(numba.typeof, arguments))
+    twin.evaluate_block.compile(types)
+    return numba.types.CompileResultWAP(twin.evaluate_block.overloads[types])
 
 
 @vectorised
@@ -97,7 +129,10 @@ def _propose(
 
 @compiled
 def sweep(
-    weights: Weights,
+    evaluate_block: Any,
+    weights: Any,
+    work: Array,
+    sizes: tuple[int, int, int, int],
     odds: Odds,
     power: float,
     uniform: Array,
@@ -105,15 +140,16 @@ def sweep(
     log_probabilities: Array,
     n_accepted: Array,
 ) -> None:
-    """Advance up to `WIDTH` chains in place, by a step for each row of `uniform`.
+    """Advance up to a block of chains in place, by a step for each row of `uniform`.
 
+    The `sizes` are the block's width, the orbitals, and the electrons of each spin.
     The `odds` are flat. The log probabilities are written, and not read.
     """
-    work, trial = workspace(weights), np.empty((WIDTH, 2), np.int64)
-    values, exponents, ratios = np.empty(WIDTH), np.empty(WIDTH), np.empty(WIDTH)
-    n, n_alpha, n_beta = weights.n_orbitals, weights.n_alpha, weights.n_beta
+    width, n, n_alpha, n_beta = sizes
+    trial = np.empty((width, 2), np.int64)
+    values, exponents, ratios = np.empty(width), np.empty(width), np.empty(width)
     for step in range(-1, len(uniform)):
-        for lane in range(WIDTH):
+        for lane in range(width):
             chain = min(lane, len(words) - 1)
             trial[lane, 0], trial[lane, 1] = words[chain, 0], words[chain, 1]
             if step >= 0 and lane == chain:

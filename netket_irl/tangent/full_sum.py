@@ -33,6 +33,7 @@ from netket_irl.tangent.metric import Eigenbasis
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.printed import printed_change
 from netket_irl.tangent.retraction import landings
+from netket_irl.tangent.shifts import FIRST_SHIFT, LAST_SHIFT, ShiftLadder
 
 # Past this, the sparse Hamiltonian alone takes tens of gigabytes.
 MAX_STATES = 2**24
@@ -42,16 +43,12 @@ BYTES_PER_ELEMENT = 48
 MAX_EIGENBASIS = 4096
 # Centring leaves nothing of a single row.
 MIN_EIGENBASIS = 2
-# The metric's shift over its trace: a mild start, rounding, and plain gradient descent.
-FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-14, 1e2
-# The energy varies slowly with the shift, so a coarse ladder finds the best one.
-SHIFT_FACTOR = 6.0
-# These span five decades of the shift; the next step goes on from where they ended.
-MAX_TRIALS = 8
+# From rounding up. The energy varies slowly with the shift, so coarse rungs will do.
+LADDER = ShiftLadder(least=1e-14, most=LAST_SHIFT, factor=6.0)
 # Corrections reuse the old Jacobian, so they soon stop gaining.
 MAX_LANDINGS = 4
 # The longest change of the normalised state for which linearising means anything.
-MAX_LENGTH = 0.5
+LONGEST_EXACT_STEP = 0.5
 # The farthest that a network may land from the linear state. One that lands anywhere
 # can lower the energy by collapsing onto a single configuration, which it never leaves.
 MAX_DISTANCE = 0.2
@@ -180,26 +177,15 @@ class FullSumStep(Step):
     def _search(
         self, network: Network, rows: Rows, mode: Mode, start: _Evaluated
     ) -> tuple[_Trial, int]:
-        """Start below the last shift, and raise it until the energy stops falling."""
         basis = _eigenbasis(network, rows, mode)
-        best, n_products = _Trial(start), 0
-        if not len(basis.values):
-            return best, n_products
-        floor = max(MIN_SHIFT, (self._options.diag_shift or 0.0) / basis.trace)
-        shift = max(self._shift / SHIFT_FACTOR, floor)
-        for _ in range(MAX_TRIALS):
-            trial = self._trial(network, rows, start, basis, shift * basis.trace)
-            n_products += trial.solution.n_products if trial.solution else 0
-            has_descended = best.point is not start
-            if trial.point.energy < best.point.energy:
-                best, self._shift = trial, shift
-            elif has_descended:
-                break
-            else:
-                self._shift = min(shift, MAX_SHIFT)
-            shift *= SHIFT_FACTOR
-            if shift > MAX_SHIFT:
-                break
+        best, self._shift, n_products = LADDER.search(
+            lambda shift, _: self._trial(network, rows, start, basis, shift),
+            _Trial(start),
+            lambda trial: trial.point.energy,
+            basis,
+            self._shift,
+            self._options.diag_shift,
+        )
         return best, n_products
 
     @timing.timed(name="trial networks")
@@ -229,7 +215,7 @@ class FullSumStep(Step):
             shift=shift,
             damping=shift * scale,
             tolerance=TOLERANCE / max(scale, self._width),
-            longest=MAX_LENGTH,
+            longest=LONGEST_EXACT_STEP,
         )
         if solution is None:
             return _Trial(start)

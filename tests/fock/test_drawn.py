@@ -1,11 +1,15 @@
 """Rows from the kernels, whole and drawn, against PySCF's Hamiltonian."""
 
 import jax
+import netket as nk
 import numpy as np
 import pytest
 from backflow_cases import OwnModel, exact, hydrogens, shaken, state_of, vector_of
+from references import configurations
 
 import netket_irl as irl
+from netket_irl.fock.drawn import IntegralRows
+from netket_irl.fock.integrals import Integrals
 
 
 def problem(molecule):
@@ -44,6 +48,30 @@ def test_drawn_rows_are_short_unbiased_and_know_their_noise():
         values, noise = links.local_energies_and_noise(logs(links))
         assert abs(values.mean() - local[index]) < 4 * values.std() / n_draws**0.5
         assert 0.4 < values.var() / noise.mean() < 2.5
+
+
+def test_a_lattices_rows_are_as_wide_as_it_is_sparse():
+    hops = -np.asarray(nk.graph.Square(6).distances() == 1, float)
+    on_site = np.zeros((36,) * 4)
+    np.fill_diagonal(on_site, 8.0)
+    source = IntegralRows(Integrals(hops, on_site, 0.0), (18, 18))
+    is_even = np.indices((6, 6)).sum(axis=0).ravel() % 2 == 0
+    neel = np.append(is_even, ~is_even).astype(np.int8)[None]
+    assert source.width == len(source.rows(neel).column) == 1 + 4 * 36
+
+
+@pytest.mark.parametrize("share", [0.002, 0.02, 0.2, 1.0])
+def test_no_row_is_wider_than_its_bound(share):
+    rng = np.random.default_rng(0)
+    h, g = (rng.normal(size=s) * (rng.random(s) < share) for s in ((6,) * 2, (6,) * 4))
+    for axes in ((1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)):
+        g = g + g.transpose(axes)
+    integrals = Integrals(h + h.T, g, 0.0)
+    for numbers in ((3, 3), (5, 1), (2, 0), (6, 4)):
+        source = IntegralRows(integrals, numbers)
+        bound, source.width = source.width, 1000
+        widest = np.diff(source.rows(configurations(6, numbers)).ends).max()
+        assert widest <= bound and (share < 1 or widest == bound)
 
 
 def test_waters_rows_are_lean():

@@ -10,7 +10,7 @@ from references import chain, configurations
 
 import netket_irl as irl
 from netket_irl import archive
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import InputError, TooLargeError, UnsupportedError
 from netket_irl.models import FermionicBackflow
 from netket_irl.tangent.compiled import FactoredJacobian, sampled_network
 from netket_irl.tangent.jacobian import Rows, StoredJacobian
@@ -106,6 +106,17 @@ def test_the_model_survives_a_file():
     assert FermionicBackflow.from_dict(model.hilbert, stored) == model
 
 
+@pytest.mark.parametrize("size", [10**12, 10**30])
+def test_an_oversized_model_is_refused_before_it_takes_memory(size):
+    molecule = hydrogens(4)
+    with pytest.raises(TooLargeError, match="Lower n_parameters"):
+        FermionicBackflow.for_molecule(molecule, size)
+    with pytest.raises(TooLargeError, match="n_determinants"):
+        FermionicBackflow.for_molecule(molecule, n_determinants=size)
+    with pytest.raises(TooLargeError, match="n_hidden"):
+        state_of(molecule, FermionicBackflow(molecule.hilbert, size))
+
+
 def test_bad_input_is_refused():
     with pytest.raises(UnsupportedError, match="n_fermions_per_spin"):
         FermionicBackflow(nk.hilbert.Spin(0.5, 4))
@@ -115,7 +126,7 @@ def test_bad_input_is_refused():
         FermionicBackflow(space(4, (2, 1)), 0)
     with pytest.raises(InputError, match="orbitals must be"):
         FermionicBackflow(space(4, (2, 1)), orbitals=np.eye(4))
-    with pytest.raises(InputError, match="takes a Molecule"):
+    with pytest.raises(InputError, match="Give a Molecule"):
         FermionicBackflow.for_molecule(space(4, (2, 1)))
     with pytest.raises(UnsupportedError, match="pinned"):
         FermionicBackflow.for_molecule(irl.Molecule(chain(2, 1.0), total_spin=0))

@@ -79,7 +79,7 @@ def test_full_sum_copes_with_zero_shift_and_redundancy():
     assert exact_energy(ISING, state) - lowest_energy(ISING) < 0.05
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", range(4))
 def test_full_sum_does_not_collapse_onto_one_configuration(seed):
     hilbert = ISING.hilbert
     fields = sum(2.0**i * nk.operator.spin.sigmaz(hilbert, i) for i in range(8))

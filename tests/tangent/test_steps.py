@@ -22,7 +22,7 @@ from general_cases import (
 )
 
 from netket_irl.step import StepOptions
-from netket_irl.tangent import full_sum, jacobian
+from netket_irl.tangent import full_sum, jacobian, shifts
 from netket_irl.tangent.sampled import SampledStep, descent, history
 
 SLOW_MIXED = pytest.param("mixed", marks=pytest.mark.slow)
@@ -44,8 +44,9 @@ def lowest_of_bordered(gradient, block, metric):
 
 @pytest.mark.parametrize("kind", ["real", "holomorphic", SLOW_MIXED])
 def test_full_sum_step_solves_the_dense_bordered_problem(kind, monkeypatch):
-    for name, value in dict(TOLERANCE=1e-10, MAX_LANDINGS=1, MAX_TRIALS=1).items():
+    for name, value in dict(TOLERANCE=1e-10, MAX_LANDINGS=1).items():
         monkeypatch.setattr(full_sum, name, value)
+    monkeypatch.setattr(shifts, "MAX_TRIALS", 1)
     hamiltonian = ising(4, field=3.0)
     state = nk.vqs.FullSumState(hamiltonian.hilbert, Layer(kind), seed=1)
     options = StepOptions(diag_shift=0.5)
@@ -220,7 +221,7 @@ def test_a_jacobian_too_large_to_store_still_gives_the_ground_state(
 def test_plain_lanczos_converges_and_the_printed_equations_do_not(method):
     plain, printed = make_state(method), make_state(method)
     _, log = run(ISING, plain, 20, eigensolver="plain")
-    assert log["IRL"]["n_products"].values.max() <= 20 * full_sum.MAX_TRIALS
+    assert log["IRL"]["n_products"].values.max() <= 20 * shifts.MAX_TRIALS
     assert exact_energy(ISING, plain) - lowest_energy(ISING) < 0.05
     run(ISING, printed, 20, equations="printed")
     assert exact_energy(ISING, printed) - lowest_energy(ISING) > 1

@@ -1,5 +1,6 @@
 """The backflow's formula, for NumPy and JAX alike."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -67,7 +68,7 @@ class Form:
     @property
     def n_parameters(self) -> int:
         """How many numbers the model stores."""
-        return sum(int(np.prod(shape)) for shape in self.shapes.values())
+        return sum(map(math.prod, self.shapes.values()))
 
     @property
     def image_signs(self) -> tuple[int, ...]:

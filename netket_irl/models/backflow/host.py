@@ -8,14 +8,18 @@ import numpy as np
 
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.threads import chunks, threaded_map
+from netket_irl.limits import require_memory
 from netket_irl.models.backflow import kernel
 from netket_irl.models.backflow.form import OWN_SCALE, Form
 from netket_irl.models.backflow.gram import gram_of
+from netket_irl.models.backflow.lanes import WIDTH
 
 # Configurations in one task of a thread: a few milliseconds of work.
 TASK = 4096
 # Configurations differentiated at once, so that their orbitals stay in the cache.
 GRADIENT_TASK = 128
+# The factors hold the hidden units and their slopes, in parts and then joined.
+COPIES_OF_UNITS = 4
 
 
 class HostBackflow:
@@ -27,6 +31,8 @@ class HostBackflow:
 
     rounding = float(np.finfo(np.float32).eps)
     single_gram = staticmethod(gram_of)
+    evaluate_block = staticmethod(kernel.evaluate_block)
+    workspace, width = staticmethod(kernel.workspace), WIDTH
 
     def __init__(self, form: Form, parameters: Mapping[str, Any]) -> None:
         self._form = form
@@ -72,6 +78,13 @@ class HostBackflow:
         On a row, the gradient of ``log psi`` by each block of the parameter is their
         outer product, summed over the images.
         """
+        form = self._form
+        n_units = form.n_orbitals * form.n_hidden * len(form.image_signs)
+        require_memory(
+            COPIES_OF_UNITS * np.dtype(dtype).itemsize * n_units * len(configurations),
+            "The backflow's Jacobian",
+            "Use fewer samples or parameters.",
+        )
         parameters = {k: v.astype(dtype) for k, v in self._parameters.items()}
         parts = threaded_map(
             lambda part: self._factors(parameters, configurations[part]),

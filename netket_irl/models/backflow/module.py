@@ -15,10 +15,14 @@ from netket.utils import HashableArray
 from netket_irl import archive
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock.determinants import WORD_BITS
+from netket_irl.hamiltonian.from_netket import as_system
+from netket_irl.hamiltonian.operator import space_of
+from netket_irl.limits import require_memory
 from netket_irl.models.backflow.form import Form
 from netket_irl.models.backflow.host import HostBackflow
 from netket_irl.models.backflow.neighbours import links_of, neighbours_of
 from netket_irl.models.backflow.start import lowest_field
+from netket_irl.montecarlo.checks import require_count
 
 # Hidden units for each orbital; more gain little for their cost.
 N_HIDDEN = 12
@@ -28,6 +32,8 @@ INPUT_SPREAD = 0.5
 FIRST_BACKFLOW = 0.01
 # Later determinants start this far from the first, so that their gradients differ.
 DETERMINANT_SPREAD = 0.1
+# A step holds about a dozen copies: trials, its history and the kernel's own.
+BYTES_PER_PARAMETER = 100
 
 
 class FermionicBackflow(nn.Module):
@@ -89,30 +95,23 @@ class FermionicBackflow(nn.Module):
         That field breaks the spin symmetry if it is then lower.
 
         Args:
-            molecule: A :class:`netket_irl.Molecule`, best in local orbitals.
+            molecule: A :class:`netket_irl.Molecule`, best in local orbitals, or a
+                fermion operator of NetKet's that :func:`netket_irl.solve` takes.
             n_parameters: An upper bound on the size, which sets the hidden units.
             n_determinants: The terms of the sum.
             spin_parity: By default +1 for equally many electrons of each spin, unless
                 the mean field of a triplet is lower; otherwise 0.
         """
-        system = getattr(molecule, "_system", None)
-        if system is None:
-            raise InputError(
-                f"for_molecule takes a Molecule, got a {type(molecule).__name__}. For "
-                "a Hilbert space, call FermionicBackflow(hilbert)."
-            )
-        has_irrep = system.irrep is not None and any(system.orbital_irreps)
-        if has_irrep or system.total_spin is not None:
-            raise UnsupportedError(
-                "A backflow cannot keep to a pinned irrep or total spin. Use "
-                "FermionicARNN, or leave the pin out; spin sets the least total spin."
-            )
+        system = as_system(molecule)
+        fix = "Use FermionicARNN, or leave the pin out; spin sets the least total spin."
+        system.refuse_pin("A backflow", fix)
         integrals, (n_alpha, n_beta) = system.integrals, system.n_electrons
         links = links_of(integrals, n_alpha + n_beta)
         model = cls(
-            molecule.hilbert, N_HIDDEN, n_determinants, spin_parity or 0, None, links
+            space_of(system), N_HIDDEN, n_determinants, spin_parity or 0, None, links
         )
         n_hidden = _units_within(model.form, n_parameters)
+        _require_room(replace(model.form, n_hidden=n_hidden))
         field = lowest_field(integrals, (n_alpha, n_beta))
         if spin_parity is None:
             spin_parity = int(n_alpha == n_beta)
@@ -182,6 +181,7 @@ class FermionicBackflow(nn.Module):
     @nn.nowrap
     def _first_parameters(self, key: jax.Array) -> dict[str, jax.Array]:
         form = self.form
+        _require_room(form)
         means = {name: np.zeros(shape) for name, shape in form.shapes.items()}
         spreads = {name: np.zeros(shape) for name, shape in form.shapes.items()}
         entry = form.n_orbitals**-0.5
@@ -247,8 +247,8 @@ def _checked_matrix(name: str, given: Any, shape: tuple[int, int]) -> Any:
 
 def _checked_form(model: FermionicBackflow) -> Form:
     n, numbers = _sizes_of(model.hilbert)
-    _require_count("n_hidden", model.n_hidden)
-    _require_count("n_determinants", model.n_determinants)
+    require_count("n_hidden", model.n_hidden)
+    require_count("n_determinants", model.n_determinants)
     allowed: tuple[int, ...] = (-1, 0, 1) if numbers[0] == numbers[1] else (0,)
     if numbers[0] in (0, n):
         allowed = tuple(parity for parity in allowed if parity >= 0)
@@ -261,20 +261,23 @@ def _checked_form(model: FermionicBackflow) -> Form:
     return Form(numbers, neighbours_of(n, sum(numbers), model.links), *sizes)
 
 
-def _require_count(name: str, value: Any) -> None:
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise InputError(f"{name} must be an integer >= 1, got {value!r}.")
+def _require_room(form: Form) -> None:
+    require_memory(
+        BYTES_PER_PARAMETER * form.n_parameters,
+        f"A backflow of {form.n_parameters:,} parameters",
+        "Lower n_parameters, n_hidden or n_determinants.",
+    )
 
 
 def _units_within(form: Form, n_parameters: int | None) -> int:
     """The most hidden units that `n_parameters` allow."""
     if n_parameters is None:
         return form.n_hidden
-    _require_count("n_parameters", n_parameters)
+    require_count("n_parameters", n_parameters)
     fixed, least = (replace(form, n_hidden=count).n_parameters for count in (0, 1))
     if n_parameters < least:
         raise InputError(
-            f"A backflow for this molecule needs n_parameters >= {least}, got "
+            f"A backflow for this problem needs n_parameters >= {least}, got "
             f"{n_parameters}."
         )
     return int((n_parameters - fixed) // (least - fixed))

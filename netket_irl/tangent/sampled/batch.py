@@ -12,7 +12,7 @@ from netket_irl._netket_private import local_energies_at
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
 from netket_irl.montecarlo.drawing import Drawing
-from netket_irl.montecarlo.rows import distinct, rows_of
+from netket_irl.montecarlo.rows import Connections, distinct, rows_of
 from netket_irl.montecarlo.thinning import thin
 from netket_irl.tangent.jacobian import Rows
 from netket_irl.tangent.network import Network
@@ -83,7 +83,7 @@ class Batch:
     core: np.ndarray
     is_summed: np.ndarray
     drawing: Drawing = FIRST_DRAWING
-    links: Any = None
+    links: Connections | None = None
     is_peaked: bool = False
 
     @property

@@ -17,15 +17,14 @@ from netket_irl.tangent.retraction import landings
 from netket_irl.tangent.sampled.batch import Batch
 from netket_irl.tangent.sampled.history import History
 from netket_irl.tangent.sampled.move import Move, gain_of
+from netket_irl.tangent.shifts import ShiftLadder
 
-# The metric's shift over its trace, from near rounding to plain gradient descent.
-MIN_SHIFT, MAX_SHIFT = 1e-12, 1.0
-# Trials differ by this factor in the shift; so many span four decades.
-SHIFT_FACTOR, MAX_TRIALS = 4.0, 8
+# From near rounding to where the metric no longer matters.
+LADDER = ShiftLadder(least=1e-12, most=1.0, factor=4.0)
 # Corrections reuse the old Jacobian, so they soon stop gaining.
 MAX_LANDINGS = 3
 # The longest change of the state, and how far from it a network may land, in its units.
-MAX_LENGTH, MAX_MISS = 0.3, 1.0
+LONGEST_BLOCK_STEP, MAX_MISS = 0.3, 1.0
 # The eigensolver's residual over the gradient: finer than the network can follow.
 TOLERANCE = 1e-2
 # Each batch has other small rows, so a step goes part of the way. Where its rows say
@@ -47,6 +46,7 @@ class RowHamiltonian:
 
     def __init__(self, batch: Batch) -> None:
         links, size = batch.links, len(batch.local)
+        assert links is not None
         row_at = np.full(len(links.configurations), -1)
         row_at[links.own] = np.arange(size)
         row, column = links.row, row_at[links.column]
@@ -89,28 +89,20 @@ class BlockSearch:
         self._excite = RowHamiltonian(batch)
 
     def best_move(self) -> Move:
-        """Start below the last shift, and raise it until the energy stops falling."""
-        history, basis = self._history, self._basis
-        best, n_products = Move(self._network.theta), 0
-        if not len(basis.values):
-            return best
-        floor = max(MIN_SHIFT, (self._options.diag_shift or 0.0) / basis.trace)
-        shift = max(history.block_shift / SHIFT_FACTOR, floor)
-        guess = np.zeros(len(best.theta))
+        """Each shift that fails halves what is kept of the last step."""
+        history, guess = self._history, np.zeros(len(self._network.theta))
         if len(history.origin):
             most = self._options.momentum
             share = MOMENTUM if most is None else min(most, MOMENTUM)
             guess = share * (history.target - history.origin)
-        for _ in range(MAX_TRIALS):
-            move = self._trial(shift * basis.trace, guess)
-            n_products += move.solution.n_products if move.solution else 0
-            if move.gain < best.gain:
-                best, history.block_shift = move, shift
-            elif best.gain < 0:
-                break
-            else:
-                history.block_shift, guess = min(shift, MAX_SHIFT), guess / 2
-            shift *= SHIFT_FACTOR
+        best, history.block_shift, n_products = LADDER.search(
+            lambda shift, n_failures: self._trial(shift, guess / 2**n_failures),
+            Move(self._network.theta),
+            lambda move: move.gain,
+            self._basis,
+            history.block_shift,
+            self._options.diag_shift,
+        )
         if best.solution is None:
             return best
         return replace(best, solution=replace(best.solution, n_products=n_products))
@@ -128,7 +120,7 @@ class BlockSearch:
             shift=shift,
             damping=shift * excite.scale,
             tolerance=TOLERANCE / excite.scale,
-            longest=MAX_LENGTH / RELAXATION,
+            longest=LONGEST_BLOCK_STEP / RELAXATION,
         )
         coordinates *= RELAXATION / self._history.caution
         change = guess + basis.change(coordinates)

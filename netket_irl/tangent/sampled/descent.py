@@ -24,7 +24,7 @@ HOPELESS_MISS = 3 * MAX_MISS
 # The miss is noisy, so one step may steer the shift by these factors at most.
 MIN_STEERING, MAX_STEERING = 0.4, 2.0
 # The last trial has a twentieth of the first's length; then fresh samples help more.
-MAX_TRIALS = 7
+N_LENGTHS = 7
 # After a failed trial, these scale the length, the shift and the last direction.
 SHRINK, RETRY_SHIFT, RETRY_MOMENTUM = 0.6, 4.0, 0.5
 # A step ages the run a little even if all is summed, and fully once 3/8 is sampled.
@@ -77,7 +77,7 @@ class Descent:
         if leverage > ALL_FITTED:
             longest /= self._cooling()
         history.grow_batch(by_chance)
-        for _ in range(MAX_TRIALS):
+        for _ in range(N_LENGTHS):
             self._set_shift()
             # The samples correct the last direction, and the shift holds them to it.
             direction = guess + fit(self._residual - self._jacobian.apply(guess))

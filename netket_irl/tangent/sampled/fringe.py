@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netket_irl.montecarlo.amplitudes import double
-from netket_irl.montecarlo.rows import OperatorRows, distinct
+from netket_irl.montecarlo.rows import Connections, distinct
 from netket_irl.montecarlo.thinning import threshold
 from netket_irl.tangent.network import Network
 
@@ -29,7 +29,7 @@ class Surroundings:
 
     @classmethod
     def of(
-        cls, links: OperatorRows, unlinked: np.ndarray, network: Network
+        cls, links: Connections, unlinked: np.ndarray, network: Network
     ) -> "Surroundings":
         """From the core's rows, and further configurations to keep an eye on."""
         linked = links.configurations[:]

@@ -6,6 +6,7 @@ import numpy as np
 
 from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.step import Memory
+from netket_irl.tangent.shifts import FIRST_SHIFT
 
 # The linear method's step is divided by 1 + NOISE_WEIGHT * noise + age / PATIENCE,
 # since a whole step would fit all of the samples' noise.
@@ -40,7 +41,7 @@ OWN_STEPS, OWN_ROUNDINGS = 2, 8
 # Further off than this share of a step, the parameters hold an edit of the user's.
 UNEDITED = 0.05
 # The metric's shift over its trace: less would fit noise, more is gradient descent.
-FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-6, 1e-2
+MIN_SHIFT, MAX_SHIFT = 1e-6, 1e-2
 # The H block's rows double at this age, if those that are not summed hold this share of
 # the variance: the step then mends its rows, and spoils others as fast.
 GROWTH_AGE, GROWTH_SHARE = 2.0, 0.5

@@ -7,13 +7,14 @@ import netket as nk
 import numpy as np
 
 from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.step import Memory, Proposal, Step, StepOptions, StepReport
 from netket_irl.tangent.compiled import (
     CompiledNetwork,
     FactoredJacobian,
     sampled_network,
 )
-from netket_irl.tangent.full_sum import FIRST_SHIFT, FullSumStep
+from netket_irl.tangent.full_sum import FullSumStep
 from netket_irl.tangent.hermiticity import count_states, require_hermitian
 from netket_irl.tangent.jacobian import (
     GramJacobian,
@@ -30,6 +31,7 @@ from netket_irl.tangent.sampled.block import BlockSearch
 from netket_irl.tangent.sampled.descent import LEAST_AGEING, Descent
 from netket_irl.tangent.sampled.history import History
 from netket_irl.tangent.sampled.move import Move, gain_of
+from netket_irl.tangent.shifts import FIRST_SHIFT
 
 # A relative spread of the local energies that is only rounding.
 NO_SPREAD = 1e-15
@@ -54,6 +56,7 @@ class SampledStep(Step):
                 f"The sampled step needs an MCState, but got a {type(state).__name__}. "
                 "Use method='full_sum'."
             )
+        require_squared_sampling(state)
         require_hermitian(hamiltonian)
         self._hamiltonian = hamiltonian
         self._options = options

@@ -1,0 +1,32 @@
+"""What sampling refuses."""
+
+from typing import Any
+
+import netket as nk
+import numpy as np
+
+from netket_irl.errors import InputError, UnsupportedError
+
+
+def require_count(name: str, value: Any) -> None:
+    """Refuse a size that is not a positive integer."""
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise InputError(f"{name} must be an integer >= 1, got {value!r}.")
+
+
+def require_squared_sampling(state: nk.vqs.MCState) -> None:
+    """Refuse a state that has no samples of ``|psi|^2``."""
+    if not isinstance(state, nk.vqs.MCState):
+        raise UnsupportedError(
+            f"Sampling needs an MCState, but got a {type(state).__name__}."
+        )
+    powers = {"sampler": state.sampler.machine_pow}
+    # A direct sampler follows the model's conditionals, whatever its own power says.
+    if isinstance(state.sampler, nk.sampler.ARDirectSampler):
+        powers["model"] = getattr(state.model, "machine_pow", 2)
+    for owner, power in powers.items():
+        if power != 2:
+            raise UnsupportedError(
+                f"The {owner} has machine_pow={power}, so the samples do not follow "
+                "|psi|^2 and their energy would be biased. Use machine_pow=2."
+            )
