@@ -20,6 +20,8 @@ from netket_irl.sampler.moves import ExcitationRule, Odds
 CHAINS_PER_DEVICE = 64
 # Moves between two samples, for each electron; local energies then barely correlate.
 MOVES_PER_ELECTRON, MIN_SWEEP = 3, 16
+# Samples of a chain in one compiled call: they hide its overhead, and are soon done.
+LINKS_AT_ONCE = 8
 
 
 class MetropolisExcitation(nk.sampler.MetropolisSampler):
@@ -50,7 +52,7 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
             options["n_chains_per_rank"] = CHAINS_PER_DEVICE
         hilbert = space_of(system)
         n_chains = int(options.get("n_chains") or options["n_chains_per_rank"])
-        n_moves = int(sweep_size) * min(n_chains, CHAINS_PER_DEVICE)
+        n_moves = LINKS_AT_ONCE * int(sweep_size) * min(n_chains, CHAINS_PER_DEVICE)
         require_memory(
             8 * (n_chains * hilbert.size + n_moves * walk.N_UNIFORM),
             f"A sweep of {sweep_size} moves on {n_chains} chains",
@@ -109,10 +111,11 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
             rng = np.random.default_rng([*entropy, part.start])
             chains = words[part], logs[part], n_accepted[part]
             given = kernel, weights, model.workspace(weights), sizes, odds, power
-            for link in range(chain_length):
-                uniform = rng.random((self.sweep_size, len(chains[0]), walk.N_UNIFORM))
-                walk.sweep(*given, uniform, *chains)
-                visited[part, link], visited_logs[part, link] = chains[:2]
+            for links in chunks(chain_length, LINKS_AT_ONCE):
+                count = links.stop - links.start
+                shape = count * self.sweep_size, len(chains[0]), walk.N_UNIFORM
+                found = walk.sweep(*given, rng.random(shape), *chains, count)
+                visited[part, links], visited_logs[part, links] = found
 
         threaded_map(run, chunks(len(words), model.width))
         flat = Packed(visited.reshape(-1, 2), start.n_orbitals, start.dtype)[:]

@@ -139,15 +139,22 @@ def sweep(
     words: Array,
     log_probabilities: Array,
     n_accepted: Array,
-) -> None:
+    n_links: int,
+) -> tuple[Array, Array]:
     """Advance up to a block of chains in place, by a step for each row of `uniform`.
 
     The `sizes` are the block's width, the orbitals, and the electrons of each spin.
     The `odds` are flat. The log probabilities are written, and not read.
+
+    Returns:
+        ``[chain, link]``: the words and log probabilities after each of `n_links`
+        equal runs of steps.
     """
     width, n, n_alpha, n_beta = sizes
     trial = np.empty((width, 2), np.int64)
     values, exponents, ratios = np.empty(width), np.empty(width), np.empty(width)
+    visited = np.empty((len(words), n_links, 2), np.int64)
+    logs, per_link = np.empty((len(words), n_links)), len(uniform) // n_links
     for step in range(-1, len(uniform)):
         for lane in range(width):
             chain = min(lane, len(words) - 1)
@@ -167,3 +174,9 @@ def sweep(
                 n_accepted[lane] += 1
             words[lane, 0], words[lane, 1] = trial[lane, 0], trial[lane, 1]
             log_probabilities[lane] = new
+        if step >= 0 and (step + 1) % per_link == 0:
+            for lane in range(len(words)):
+                for spin in range(2):
+                    visited[lane, step // per_link, spin] = words[lane, spin]
+                logs[lane, step // per_link] = log_probabilities[lane]
+    return visited, logs
