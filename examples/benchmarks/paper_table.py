@@ -74,7 +74,8 @@ def large_row(cache: Cache, name: str) -> dict[str, Any]:
 
 
 def table_one(cache: Cache, names: tuple[str, ...], cap: float, isolated: bool) -> str:
-    lines = []
+    """The errors side by side, and then every run in full."""
+    lines, summary = [], []
     for name in names:
         paper = REFERENCE[name]["paper"]
         claims = {
@@ -104,5 +105,10 @@ def table_one(cache: Cache, names: tuple[str, ...], cap: float, isolated: bool) 
                     f"{found['gigabytes']:.1f}",
                 ]
             )
+        ours, *others = lines[-len(METHODS) :]
+        _, _, size, steps, error, claimed, seconds, _ = ours
+        errors = [line[4].split()[0] for line in others]
+        summary.append([name, size, steps, seconds, error, claimed, *errors])
+    short = ["molecule", "parameters", "steps", "s", "IRL", "paper", *METHODS[1:]]
     header = ["molecule", "method", "parameters", "steps", "error", "paper's error"]
-    return table([*header, "s", "GB"], lines)
+    return f"{table(short, summary)}\n\n{table([*header, 's', 'GB'], lines)}"
