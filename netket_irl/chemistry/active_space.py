@@ -1,14 +1,14 @@
 """Which orbitals are correlated, and the integrals that are left for them."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import ao2mo, scf
 
 from netket_irl.chemistry.mean_field import Orbitals, repeatable_threads
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.fields import whole_number
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import symmetrised
 from netket_irl.limits import require_orbitals
@@ -76,11 +76,9 @@ def warn_if_shell_is_split(energies: np.ndarray, window: Window) -> None:
             0 < edge < len(energies)
             and np.ptp(energies[edge - 1 : edge + 1]) < DEGENERATE_GAP
         ):
-            warnings.warn(
+            warn(
                 f"The active space splits the degenerate orbitals {edge - 1} and "
-                f"{edge}, which breaks the symmetry. Include both, or neither.",
-                IRLWarning,
-                stacklevel=2,
+                f"{edge}, which breaks the symmetry. Include both, or neither."
             )
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from pyscf import gto, lib
 from pyscf.scf.addons import canonical_orth_
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atoms import symbol_of
 from netket_irl.chemistry.records import GHOST
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 
 Basis = str | Mapping[str, str]
 # PySCF would read a path or a text in place of a name, and may evaluate what it finds.
@@ -45,11 +46,9 @@ def names_by_atom(
     typed = [_key(label) for label in labels or symbols]
     for key in table:
         if key not in ("default", symbol_of(key), *typed):
-            warnings.warn(
+            warn(
                 f"No atom is labelled {key!r}, so the basis given for it is not used. "
-                "Check the labels.",
-                IRLWarning,
-                stacklevel=2,
+                "Check the labels."
             )
     names = []
     for symbol, label in zip(symbols, typed):
@@ -137,13 +136,11 @@ def warn_if_core_is_missing(mol: gto.Mole, is_relativistic: bool = False) -> Non
     for atom in kinds.values():
         has_core = mol.atom_charge(atom) > 2 and not mol.atom_nelec_core(atom)
         if has_core and core_share(mol, atom) < least:
-            warnings.warn(
+            warn(
                 f"The basis of {mol.atom_pure_symbol(atom)} cannot hold its 1s "
                 "electrons: it is made for a core potential or a relativistic "
                 "Hamiltonian, and has neither. Set that in PySCF (ecp, or x2c), and "
-                "use Molecule.from_pyscf.",
-                IRLWarning,
-                stacklevel=2,
+                "use Molecule.from_pyscf."
             )
 
 

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atom_rows import EXAMPLE, Row, parse_atom_rows
 from netket_irl.chemistry.readers.atoms import count_protons
 from netket_irl.chemistry.readers.fields import (
@@ -16,7 +16,7 @@ from netket_irl.chemistry.readers.fields import (
 )
 from netket_irl.chemistry.readers.geometry_formats import parse_geometry_string
 from netket_irl.chemistry.records import Atom, Geometry
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 
 # In angstrom. Closer atoms are one atom typed twice, and their basis is singular.
 MIN_DISTANCE = 0.01
@@ -61,7 +61,7 @@ def settled(
     given = {k: whole_number(k, v) for k, v in given.items() if v is not None}
     for name, doubt in geometry.doubts.items():
         if (unit if name == "unit" else given.get(name)) is None:
-            warnings.warn(doubt, IRLWarning, stacklevel=3)
+            warn(doubt)
     values = still_stated(geometry, **given) | given
     charge = values.get("charge", 0)
     # Where nothing says that this is an ion or a radical, an odd count is an error.

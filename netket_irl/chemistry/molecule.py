@@ -21,9 +21,9 @@ from netket_irl.chemistry.rotation import natural_rotation, require_free_irrep, 
 from netket_irl.chemistry.states import announced_problem
 from netket_irl.chemistry.systems import Request
 from netket_irl.distributed import is_distributed
-from netket_irl.errors import InputError
+from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.system import LATTICE, System
 from netket_irl.selected_ci.problem import Problem
 
 if TYPE_CHECKING:
@@ -97,7 +97,8 @@ class Molecule:
 
     def _adopt(self, system: System) -> None:
         # Orbitals may differ between processes, and parameters mean nothing then.
-        if is_distributed():
+        # A lattice's sites cannot differ, and its exchange must not be symmetrised.
+        if is_distributed() and not system.origin.get(LATTICE):
             system = System.from_dict(archive.shared(system.to_dict()))
         self._system = system
 
@@ -262,6 +263,10 @@ class Molecule:
                 sit in one place, in order along the molecule; these have no irreps.
         """
         system = self._system
+        if not np.array_equal(self.two_body, self.two_body.swapaxes(0, 1)):
+            raise UnsupportedError(
+                "Unequal exchange and pair hopping cannot be rotated. Keep the sites."
+            )
         if kind == "natural":
             turned = rotated(system, *natural_rotation(system))
         elif kind == "local":

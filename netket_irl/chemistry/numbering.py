@@ -1,10 +1,9 @@
 """An FCIDUMP's irreps, where Molpro's numbers and PySCF's both fit its integrals."""
 
-import warnings
 from dataclasses import replace
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
-from netket_irl.errors import IRLWarning
 
 
 def with_settled_numbering(
@@ -27,10 +26,8 @@ def with_settled_numbering(
         advice = f"If you mean PySCF's irrep {wanted}, give irrep={molpros[wanted]}."
     # Most files that count from 1 have a totally symmetric orbital.
     if molpros.get(wanted, wanted) != wanted or (irrep is None and 0 not in labels):
-        warnings.warn(
+        warn(
             "The FCIDUMP's ORBSYM fits both Molpro's numbering, from 1, and PySCF's, "
-            f"from 0. Molpro's is assumed. {advice}",
-            IRLWarning,
-            stacklevel=2,
+            f"from 0. Molpro's is assumed. {advice}"
         )
     return record

@@ -1,7 +1,6 @@
 """A user's PySCF molecule, mean field or CAS object, with nothing dropped unsaid."""
 
 import copy
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,8 +12,9 @@ from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import mean_field, point_group, systems
 from netket_irl.chemistry.basis import warn_if_core_is_missing
 from netket_irl.chemistry.mean_field import Orbitals
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.systems import Request
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
@@ -74,10 +74,6 @@ def _rebuilt(mol: gto.Mole) -> gto.Mole:
             "This Mole has no atoms. For a model Hamiltonian, pass its mean field."
         )
     return mol
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, IRLWarning, stacklevel=2)
 
 
 def _from_mean_field(solved: Any, request: Request) -> System:
@@ -164,7 +160,7 @@ def _reaction_field(solved: Any) -> tuple[Any, float]:
 
 def _frozen_solvent_constant(solvent: Any, density: np.ndarray) -> float:
     if not solvent.frozen:
-        _warn(
+        warn(
             f"The solvent ({type(solvent).__name__}) is included as the fixed reaction "
             "field of PySCF's density. Its response to a different density is left out."
         )
@@ -189,7 +185,7 @@ def _warn_of_what_is_left_out(solved: Any, system: System) -> None:
     }
     causes = " and ".join(name for name, applies in suspects.items() if applies)
     unknown = "any term that is not in get_hcore, _eri or energy_nuc"
-    _warn(
+    warn(
         f"The Hartree-Fock determinant differs by {gap:+.1e} Ha from the energy of "
         f"this {type(solved).__name__}. Left out: {causes or unknown}."
     )
@@ -219,7 +215,7 @@ def _from_cas(cas: Any, request: Request) -> System:
         )
     require_orbitals(cas.ncas)
     if hasattr(cas, "mc1step") and not cas.converged:
-        _warn("This CASSCF has not converged here. Its orbitals are taken as they are.")
+        warn("This CASSCF has not converged here. Its orbitals are taken as they are.")
     columns, window = np.array(cas.mo_coeff), windows.Window(cas.ncore, cas.ncas)
     orbitals = _checked(cas._scf, columns, np.full(columns.shape[1], np.nan))
     spin = getattr(cas.fcisolver, "spin", None)
@@ -244,7 +240,7 @@ def _cas_solvent_constant(cas: Any) -> float:
     solvent = getattr(cas, "with_solvent", None)
     if solvent is None or solvent.v is None:
         if solvent or getattr(cas._scf, "with_solvent", None):
-            _warn(
+            warn(
                 "The solvent is left out, as this CAS object holds no reaction field. "
                 "Attach the solvent to it, and run it first."
             )
@@ -260,13 +256,13 @@ def _with_pins_of(cas: Any, spin: int, request: Request) -> Request:
     solver = cas.fcisolver
     if hasattr(solver, "fcisolvers"):
         if request.irrep is None and request.total_spin is None:
-            _warn(
+            warn(
                 "This CAS object mixes solvers, so none of their pins is taken. Choose "
                 "a state with irrep and total_spin."
             )
         return request
     if getattr(solver, "state", 0):
-        _warn(
+        warn(
             f"This CAS object is for state {solver.state}, but solve finds the lowest. "
             "Use solve_states to reach it."
         )
@@ -317,4 +313,4 @@ def _check_angular_momentum(cas: Any, system: System) -> None:
     fix = f"Give irrep={name!r} and use solve_states, or use PySCFSolver in the object."
     if number >= ABELIAN_PERIOD:
         raise UnsupportedError(f"{cause} {fix}")
-    _warn(f"{cause} {fix}")
+    warn(f"{cause} {fix}")

@@ -1,6 +1,5 @@
 """Leads Hartree-Fock from a saddle point down to a minimum with the same symmetry."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import chain, combinations
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from pyscf.soscf import newton_ah
 from netket_irl.chemistry import mean_field
 from netket_irl.chemistry.active_space import Window
 from netket_irl.chemistry.mean_field import Orbitals
-from netket_irl.errors import IRLWarning
+from netket_irl.chemistry.notices import warn
 
 # In hartree. The flat turn of an open shell about an axis comes out within this.
 LEAST_CURVATURE = 1e-4
@@ -39,6 +38,7 @@ FRONTIER = 5
 MAX_REFILLS = 8
 # Saved networks of up to this many orbitals rely on getting the same ones again.
 STORED_ORBITALS = 32
+UNSTABLE = "The Hartree-Fock solution is unstable."
 
 
 class FallingMode(NamedTuple):
@@ -60,9 +60,9 @@ def stabilised(orbitals: Orbitals, window: Window) -> Orbitals:
     with mean_field.repeatable_threads(mol):
         if len(orbitals.energies) == window.n_active <= STORED_ORBITALS:
             if _falling_modes(orbitals, keep_symmetry=True):
-                _warn(
-                    "With all orbitals active, that affects hf_energy but no exact "
-                    "energy, so its orbitals are kept."
+                warn(
+                    f"{UNSTABLE} With all orbitals active, that affects hf_energy but "
+                    "no exact energy, so its orbitals are kept."
                 )
             return orbitals
         for n_descents in range(MAX_DESCENTS):
@@ -77,20 +77,12 @@ def stabilised(orbitals: Orbitals, window: Window) -> Orbitals:
             if lower is None:
                 break
             orbitals = lower
-    _warn(
-        "No lower solution was found that keeps the point group, and the active space "
-        "depends on the choice. Enlarge it, or pass orbitals of your own to "
+    warn(
+        f"{UNSTABLE} No lower solution was found that keeps the point group, and the "
+        "active space depends on the choice. Enlarge it, or pass your own orbitals to "
         "Molecule.from_pyscf."
     )
     return orbitals
-
-
-def _warn(consequence: str) -> None:
-    warnings.warn(
-        f"The Hartree-Fock solution is unstable. {consequence}",
-        IRLWarning,
-        stacklevel=3,
-    )
 
 
 def _modes_that_matter(orbitals: Orbitals, window: Window) -> list[FallingMode]:

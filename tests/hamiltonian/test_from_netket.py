@@ -10,7 +10,7 @@ from netket.experimental.operator import (
     ParticleNumberConservingFermioperator2nd as Conserving,
 )
 from netket.operator.fermion import create, destroy, number
-from pyscf import gto, mcscf, scf
+from pyscf import fci, gto, mcscf, scf
 from pyscf.tools import fcidump
 
 import netket_irl as irl
@@ -177,3 +177,13 @@ def test_exchange_and_pair_hopping_reach_the_comparison():
     operator = extended().to_numba_operator()
     found = reference_energies(as_molecule(operator))
     assert found["fci"] == pytest.approx(np.linalg.eigvalsh(operator.to_dense())[0])
+    with pytest.raises(UnsupportedError, match="Keep the sites"):
+        as_molecule(operator).with_orbitals("natural")
+
+
+def test_an_operator_is_solved_as_its_integrals_are():
+    molecule = as_molecule(hubbard())
+    h, g = np.array(molecule.one_body), np.array(molecule.two_body)
+    expected = fci.direct_spin1.kernel(h, g, 4, (2, 1))[0]
+    for problem in hubbard(), irl.Molecule.from_integrals(h, g, 3):
+        assert irl.solve(problem).energy == pytest.approx(expected, abs=1e-9)

@@ -7,7 +7,7 @@ import numpy as np
 from netket_irl import limits
 from netket_irl.chemistry.readers import spin_orbitals, tensors
 from netket_irl.chemistry.records import IntegralRecord
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import InputError
 
 
 def read_arrays(
@@ -16,7 +16,7 @@ def read_arrays(
     """Check ``h[p, q]``, and ``(pq|rs)`` in any of PySCF's packings."""
     from pyscf import ao2mo
 
-    one_body = _real("one_body", one_body)
+    one_body = tensors.real_array(one_body, "one_body")
     n = len(one_body) if one_body.ndim else 0
     if not n or one_body.shape != (n, n):
         raise InputError(
@@ -25,15 +25,15 @@ def read_arrays(
         )
     limits.require_file_orbitals(n)
     limits.require_memory(3 * 8 * n**4, "Taking the integrals", "Use fewer orbitals.")
-    two_body, pairs = _real("two_body", two_body), n * (n + 1) // 2
+    two_body, pairs = tensors.real_array(two_body, "two_body"), n * (n + 1) // 2
     shapes = (n,) * 4, (n * n,) * 2, (pairs, pairs), (pairs * (pairs + 1) // 2,)
     if two_body.shape not in (*shapes, (n**4,), (pairs**2,)):
         raise InputError(
             f"For {n} orbitals two_body must have one of the shapes "
             f"{', '.join(map(str, shapes))}, got {two_body.shape}."
         )
-    two_body = ao2mo.restore(1, two_body, n)
-    if (constant := _real("constant", constant)).size != 1:
+    two_body = ao2mo.restore(1, np.ascontiguousarray(two_body), n)
+    if (constant := tensors.real_array(constant, "constant")).size != 1:
         raise InputError(
             f"constant must be one number, got the shape {constant.shape}."
         )
@@ -68,19 +68,3 @@ def read_arrays(
     return IntegralRecord(
         one_body, two_body, constant.item(), orbital_irreps=labels, first_irrep=first
     )
-
-
-def _real(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    except ValueError:
-        raise InputError(f"The rows of {name} differ in length. Correct it.") from None
-    if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-        raise InputError(f"{name} must hold finite numbers only. Correct it.")
-    if array.dtype.kind == "c" and not np.allclose(
-        array.imag, 0, 0, 1e-13 * abs(array).max()
-    ):
-        raise UnsupportedError(
-            f"{name} is complex. Use real orbitals, or a NetKet operator and VMC_IRL."
-        )
-    return np.array(array.real, float, order="C", copy=None)

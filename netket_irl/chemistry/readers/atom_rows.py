@@ -1,11 +1,11 @@
 """Rows of atoms, with the charge, unit and variables that stand among them."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atoms import (
     Site,
     count_protons,
@@ -19,7 +19,7 @@ from netket_irl.chemistry.readers.frames import refuse_cell_vectors
 from netket_irl.chemistry.readers.text import Line
 from netket_irl.chemistry.readers.z_matrix import place_site
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 
 EXAMPLE = "as in 'N 0 0 0; N 0 0 1.1'"
 
@@ -131,11 +131,9 @@ def parse_atom_rows(rows: Iterable[Row]) -> Geometry:
     if not sites:
         raise InputError(f"The geometry has no atoms. Give some, {EXAMPLE}.")
     if unused:
-        warnings.warn(
+        warn(
             f"No atom uses the variable(s) {quoted(', '.join(unused))}, so they have "
-            "no effect. Check the rows.",
-            IRLWarning,
-            stacklevel=2,
+            "no effect. Check the rows."
         )
     charge, spin = _totals(fragments, sites)
     return replace(geometry_of(sites), unit=unit, charge=charge, spin=spin)

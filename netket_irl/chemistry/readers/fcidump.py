@@ -1,10 +1,9 @@
 """FCIDUMP files, from their rows to a real, spin-free Hamiltonian."""
 
-import warnings
-
 import numpy as np
 
 from netket_irl import limits
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers import complex_orbitals, files, spin_orbitals
 from netket_irl.chemistry.readers.fcidump_header import (
     Header,
@@ -27,7 +26,7 @@ from netket_irl.chemistry.readers.tensors import (
 from netket_irl.chemistry.readers.text import Text
 from netket_irl.chemistry.readers.unrestricted import spin_free
 from netket_irl.chemistry.records import IntegralRecord
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
 
 # aa, bb, ab, alpha h, beta h and the constant each end with a 0 0 0 0 row.
@@ -110,23 +109,19 @@ def _require_complete(rows: IntegralRows, header: Header) -> None:
             "constant, as in '0.0 0 0 0 0'."
         )
     if not len(constants):
-        warnings.warn(
+        warn(
             f"The FCIDUMP ends at line {rows.lines[-1]} with no constant, which counts "
-            "as zero. It may be cut short; if it is whole, add '0.0 0 0 0 0'.",
-            IRLWarning,
-            stacklevel=4,
+            "as zero. It may be cut short; if it is whole, add '0.0 0 0 0 0'."
         )
         return
     first, second = one_body.indices[:, :2].T
     n_diagonal = len(set(first[first == second]))
     is_partial = 0 < n_diagonal < header.n_orbitals and not header.unrestricted
     if is_partial and one_body.lines[-1] == rows.lines[-1]:
-        warnings.warn(
+        warn(
             f"The FCIDUMP ends with h[p, p] given for {n_diagonal} of "
             f"{header.n_orbitals} orbitals, and the rest count as zero. Check that it "
-            "was not cut short.",
-            IRLWarning,
-            stacklevel=4,
+            "was not cut short."
         )
 
 

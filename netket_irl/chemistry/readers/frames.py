@@ -3,15 +3,15 @@
 import itertools
 import numbers
 import re
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.fields import quoted
 from netket_irl.chemistry.readers.text import Text
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, IRLWarning, TooLargeError, UnsupportedError
+from netket_irl.errors import InputError, TooLargeError, UnsupportedError
 
 Frame = TypeVar("Frame")
 
@@ -70,11 +70,9 @@ def pick(
         geometry = read(next(frames))
         others = sum(1 for _ in itertools.islice(frames, 1 if is_long else None))
         if others:
-            warnings.warn(
+            warn(
                 f"The file has {'many' if is_long else others + 1} frames, and the "
-                "first is used. Pick another with `frame` (--frame), counting from 0.",
-                IRLWarning,
-                stacklevel=2,
+                "first is used. Pick another with `frame` (--frame), counting from 0."
             )
         return geometry
     if not isinstance(wanted, numbers.Integral):
@@ -128,9 +126,7 @@ def warn_unused(program: str, statements: Iterable[str]) -> None:
     listed = "; ".join(sorted(kept, key=lambda text: "basis" not in text.lower()))
     if len(listed) > _MAX_LISTED:
         listed = listed[:_MAX_LISTED] + "..."
-    warnings.warn(
+    warn(
         f"Only the atoms, charge, multiplicity and unit of the {program} input are "
-        f"read, not {listed!r}. The basis comes from `basis` (--basis) alone.",
-        IRLWarning,
-        stacklevel=2,
+        f"read, not {listed!r}. The basis comes from `basis` (--basis) alone."
     )

@@ -2,16 +2,16 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers import frames, hydrogens
 from netket_irl.chemistry.readers.atoms import Site, geometry_of, parse_site
 from netket_irl.chemistry.readers.fields import quoted
 from netket_irl.chemistry.readers.text import Line, Text
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 
 _COUNTS = re.compile(r"(?m)^[ \t]*+\d[ \t\d]*+[Vv][23]000[ \t]*$")
 _END = re.compile(r"(?m)^[ \t]*+M[ \t]+END\b")
@@ -89,11 +89,9 @@ def _read_record(lines: list[Line]) -> Geometry:
     _require_hydrogens(atoms, bonds)
     unpaired = [atom.radical - 1 for atom in atoms if atom.radical]
     if sum(map(bool, unpaired)) > 1:
-        warnings.warn(
+        warn(
             "The file marks several radical centres but not how they couple, so their "
-            "spins count as parallel. For another state, give `spin` (--spin).",
-            IRLWarning,
-            stacklevel=2,
+            "spins count as parallel. For another state, give `spin` (--spin)."
         )
     return replace(
         geometry,
@@ -234,11 +232,9 @@ def _refuse_drawing(sites: list[Site], bonds: list[_Bond], mark: str | None) -> 
             "coordinates with hydrogens, or download the 3D record."
         )
     if mark is None and len(sites) > 2:
-        warnings.warn(
+        warn(
             "Every z of the MOL file is zero, and its header does not say 3D. Check "
-            "that it is a geometry and not a 2D drawing.",
-            IRLWarning,
-            stacklevel=2,
+            "that it is a geometry and not a 2D drawing."
         )
 
 

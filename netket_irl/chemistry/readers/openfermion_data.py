@@ -10,8 +10,11 @@ import numpy as np
 
 from netket_irl import limits
 from netket_irl.chemistry.readers import complex_orbitals, files
-from netket_irl.chemistry.readers.fcidump_rows import MAX_IMAGINARY, MAX_VALUE
-from netket_irl.chemistry.readers.tensors import MIN_TOLERANCE, largest_difference
+from netket_irl.chemistry.readers.tensors import (
+    MIN_TOLERANCE,
+    largest_difference,
+    real_array,
+)
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.errors import InputError, IRLError, UnsupportedError
 from netket_irl.files import PathLike
@@ -143,7 +146,7 @@ def _from_fields(fields: dict[str, Any]) -> IntegralRecord:
     arrays = {k: np.asarray(v) for k, v in fields.items() if v is not None}
     arrays = {k: v for k, v in arrays.items() if v.dtype.kind != "b"}
     _require_shapes(arrays)
-    arrays = {name: _real(array, name) for name, array in arrays.items()}
+    arrays = {name: real_array(array, name) for name, array in arrays.items()}
     counts = {
         k: float(arrays[k]) for k in ("n_electrons", "multiplicity") if k in arrays
     }
@@ -170,7 +173,7 @@ def _from_operator(operator: Any) -> IntegralRecord:
             "operator with alpha on the even modes and beta on the odd."
         )
     limits.require_file_orbitals(n_modes // 2)
-    one_body = _real(operator.one_body_tensor, "one_body_tensor")
+    one_body = real_array(operator.one_body_tensor, "one_body_tensor")
     tensor = np.asarray(operator.two_body_tensor)
     if one_body.shape != (n_modes,) * 2 or tensor.shape != (n_modes,) * 4:
         raise InputError(
@@ -188,14 +191,14 @@ def _from_operator(operator: Any) -> IntegralRecord:
         _require_spin_free(block, expected, "two-body")
     return IntegralRecord(
         *_in_real_orbitals(h, direct.transpose(_TO_CHEMISTS)),
-        float(_real(operator.constant, "constant")),
+        float(real_array(operator.constant, "constant")),
     )
 
 
 def _antisymmetrized_block(tensor: np.ndarray, spins: tuple[int, ...]) -> np.ndarray:
     """Return one spin block of the only part of the tensor that acts on fermions."""
     block = tuple(slice(spin, None, 2) for spin in spins)
-    return _real(
+    return real_array(
         tensor[block]
         - tensor.transpose(1, 0, 2, 3)[block]
         - tensor.transpose(0, 1, 3, 2)[block]
@@ -211,21 +214,6 @@ def _require_spin_free(found: np.ndarray, expected: np.ndarray, part: str) -> No
             "spin-free ones are supported. Use restricted orbitals, with alpha on the "
             "even modes and beta on the odd."
         )
-
-
-def _real(values: Any, name: str) -> np.ndarray:
-    array = np.asarray(values)
-    if array.dtype.kind not in "iufc" or not (np.abs(array) < MAX_VALUE).all():
-        raise InputError(f"{name} must hold finite numbers only. Compute it again.")
-    if (
-        array.dtype.kind == "c"
-        and (imaginary := np.abs(array.imag).max()) > MAX_IMAGINARY
-    ):
-        raise UnsupportedError(
-            f"{name} is complex, with imaginary parts up to {imaginary:.1e}, and only "
-            "real integrals are supported. Use real orbitals."
-        )
-    return np.asarray(array.real, float)
 
 
 def _in_real_orbitals(

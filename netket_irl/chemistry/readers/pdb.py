@@ -1,17 +1,17 @@
 """PDB files: the ATOM and HETATM records of one model."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers import frames, hydrogens
 from netket_irl.chemistry.readers.atoms import Site, geometry_of, parse_site, symbol_of
 from netket_irl.chemistry.readers.fields import parse_number, quoted
 from netket_irl.chemistry.readers.text import Line, Text
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, IRLWarning, TooLargeError
+from netket_irl.errors import InputError, TooLargeError
 
 # Twice the 80 columns of a record, so that a wrong line is not searched for long.
 _MAX_RECORD = 160
@@ -73,11 +73,9 @@ def _models(text: Text) -> Iterator[list[Line]]:
 def _point_out_cell(line: str) -> None:
     # Edges of 1 or 0 are the format's way to say that there is no cell.
     if any(parse_number(edge) not in (0, 1) for edge in line.split()[1:4]):
-        warnings.warn(
+        warn(
             "The PDB file states a periodic cell (CRYST1), which is not used: its "
-            "atoms are taken as one molecule in vacuum.",
-            IRLWarning,
-            stacklevel=2,
+            "atoms are taken as one molecule in vacuum."
         )
 
 
@@ -93,21 +91,17 @@ def _read_model(lines: list[Line]) -> Geometry:
     sites = [atom.site for atom in atoms]
     geometry = geometry_of(sites)
     if len(atoms) < len(listed):
-        warnings.warn(
+        warn(
             "The PDB file has alternative locations, and each residue's first is used. "
-            "Delete it to use another.",
-            IRLWarning,
-            stacklevel=2,
+            "Delete it to use another."
         )
     index = hydrogens.find_unsaturated(sites, [atom.charge or 0 for atom in atoms])
     if index is not None:
         if all(site.symbol != "H" for site in sites):
             raise hydrogens.missing_hydrogens(index, sites[index])
-        warnings.warn(
+        warn(
             f"Atom {index + 1} ({sites[index].symbol}) of the PDB file has few bonds. "
-            "Unless it is a radical or an ion, hydrogens are missing; add them.",
-            IRLWarning,
-            stacklevel=2,
+            "Unless it is a radical or an ion, hydrogens are missing; add them."
         )
     charges = [atom.charge for atom in atoms if atom.charge is not None]
     return replace(geometry, unit="angstrom", charge=sum(charges) if charges else None)

@@ -1,16 +1,16 @@
 """FCIDUMP files whose indices count spin orbitals, whether they say so or not."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.fcidump_header import Header
 from netket_irl.chemistry.readers.fcidump_rows import IntegralRows, require_within
 from netket_irl.chemistry.readers.tensors import MIN_TOLERANCE
 from netket_irl.chemistry.readers.unrestricted import SpinDependence, spin_free
-from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.errors import UnsupportedError
 
 # Writers list integrals that vanish by spin as numbers up to this size.
 _ROUNDING = 1e-14
@@ -83,10 +83,10 @@ def read_unmarked(
                 raise SpinDependence(f"{finding}. {error}") from None
             # Spin-dependent lattices and two coupled layers have the same integrals.
             if not own:
-                _warn(f"{finding}, but they are read as spatial. State UHF=T or UHF=F.")
+                warn(f"{finding}, but they are read as spatial. State UHF=T or UHF=F.")
             continue
         advice = "If they are spatial, add UHF=F." if is_model else "Add UHF=T to it."
-        _warn(f"{finding}, and are read as {size // 2} spatial orbitals. {advice}")
+        warn(f"{finding}, and are read as {size // 2} spatial orbitals. {advice}")
         return spatial
     return None
 
@@ -116,10 +116,6 @@ def refuse_mixed_spins(
             f"These {n} orbitals are spin orbitals that mix alpha and beta, as "
             "those of GHF do. Give the integrals of RHF or ROHF orbitals."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, IRLWarning, stacklevel=5)
 
 
 def _links(rows: IntegralRows, size: int) -> np.ndarray:

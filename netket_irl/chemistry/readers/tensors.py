@@ -1,9 +1,15 @@
 """Integral tensors and their symmetries."""
 
+from typing import Any
+
 import numpy as np
 
-from netket_irl.chemistry.readers.fcidump_rows import IntegralRows
-from netket_irl.errors import InputError
+from netket_irl.chemistry.readers.fcidump_rows import (
+    MAX_IMAGINARY,
+    MAX_VALUE,
+    IntegralRows,
+)
+from netket_irl.errors import InputError, UnsupportedError
 
 Symmetry = tuple[tuple[int, ...], ...]
 
@@ -56,6 +62,22 @@ def fill(rows: IntegralRows, n: int, symmetry: Symmetry) -> np.ndarray:
     for order in symmetry:
         tensor[tuple(indices[list(order)][:, first])] = values
     return tensor
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    """Finite numbers in double precision, whose imaginary parts are only rounding."""
+    try:
+        array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    except ValueError:
+        raise InputError(f"The rows of {name} differ in length. Correct it.") from None
+    if array.dtype.kind not in "iufc" or not (np.abs(array) < MAX_VALUE).all():
+        raise InputError(f"{name} must hold finite numbers only. Compute it again.")
+    if np.iscomplexobj(array) and (size := abs(array.imag).max()) > MAX_IMAGINARY:
+        raise UnsupportedError(
+            f"{name} is complex, with imaginary parts up to {size:.1e}, and only "
+            "real integrals are supported. Use real orbitals."
+        )
+    return np.asarray(array.real, float)
 
 
 def tolerance_of(values: np.ndarray) -> float:

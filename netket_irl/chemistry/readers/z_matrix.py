@@ -1,12 +1,12 @@
 """Positions from distances, angles and dihedrals."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atoms import (
     Site,
     parse_coordinate,
@@ -14,7 +14,7 @@ from netket_irl.chemistry.readers.atoms import (
     typed_label,
 )
 from netket_irl.chemistry.readers.fields import parse_number, quoted
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 
 # A shorter vector is rounding error, and gives no direction.
 _NO_LENGTH = 1e-8
@@ -91,11 +91,9 @@ def _position(
         # Collinear anchors define no dihedral, which is harmless in a linear chain.
         offsets = np.array([site.position for site in earlier]) - anchors[0]
         if 0 < angle < 180 and np.abs(np.cross(offsets, axis)).max() > _NO_LENGTH:
-            warnings.warn(
+            warn(
                 f"In {place}, the three reference atoms lie on a line, so the "
-                "dihedral is arbitrary. Refer to a dummy atom X off that line.",
-                IRLWarning,
-                stacklevel=2,
+                "dihedral is arbitrary. Refer to a dummy atom X off that line."
             )
         side = np.eye(3)[2 if abs(axis[2]) < _NEARLY_PARALLEL else 0]
         side -= (side @ axis) * axis
