@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from netket_irl import __version__
+from netket_irl.engines import DEFAULT, ENGINES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -162,8 +163,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> list[argparse._ArgumentGroup
     add = groups[1].add_argument
     add(
         "--model",
-        choices=("arnn", "backflow"),
-        help="the engine (default: with --accuracy a pilot's choice, else arnn)",
+        choices=tuple(ENGINES),
+        help=f"the engine (default: with --accuracy a pilot's choice, else {DEFAULT})",
     )
     add(
         "--parameters",

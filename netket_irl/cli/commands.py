@@ -34,29 +34,29 @@ def run(arguments: Namespace) -> str:
     require_run_outputs(arguments.out, checkpoint, resume, arguments.states, inputs)
     molecule, stated = _molecule(arguments)
     # Imported only now, so that bad input is refused without waiting for NetKet.
+    from netket_irl.chemistry.molecule import system_of
     from netket_irl.workflows.ground_state import solve_states
 
     results = solve_states(
         molecule,
         arguments.states,
-        arguments.parameters,
-        model=arguments.model,
-        accuracy=arguments.accuracy,
-        max_time=arguments.max_time,
-        steps=arguments.steps,
-        seed=arguments.seed,
         out=arguments.out,
         checkpoint=checkpoint,
         resume=resume,
-        show_progress=True,
+        **_training(arguments),
     )
-    states = [x.to_dict() | _excitation(results[0], x) for x in results]
+    states = [result.to_dict() for result in results]
+    for result, state in zip(results, states):
+        state |= _excitation(results[0], result, state["dipole"] is not None)
     summary = states[0] | {"states": states, "from_input": stated}
     if arguments.compare:
         from netket_irl.workflows.compare import reference_energies
 
         summary["compare"] = reference_energies(molecule)
-    return json.dumps(summary) if arguments.json else printing.run_summary(summary)
+    if arguments.json:
+        return json.dumps(summary)
+    # A resumed checkpoint may hold a lattice, which has words of its own.
+    return printing.run_summary(summary, system_of(results[0].molecule))
 
 
 def scan(arguments: Namespace) -> str:
@@ -79,13 +79,7 @@ def scan(arguments: Namespace) -> str:
         values,
         compare=arguments.compare,
         out=arguments.out,
-        n_parameters=arguments.parameters,
-        model=arguments.model,
-        accuracy=arguments.accuracy,
-        max_time=arguments.max_time,
-        steps=arguments.steps,
-        seed=arguments.seed,
-        show_progress=True,
+        **_training(arguments),
         **_given(arguments, *GEOMETRY_OPTIONS, *STATE_OPTIONS),
     )
     if all(row["energy"] is None for row in rows):
@@ -103,8 +97,8 @@ def plot(arguments: Namespace) -> str:
     return f"Wrote {arguments.out}"
 
 
-def _excitation(ground: "Result", state: "Result") -> dict[str, Any]:
-    if state is ground or not ground._has_dipole:
+def _excitation(ground: "Result", state: "Result", has_dipole: bool) -> dict[str, Any]:
+    if state is ground or not has_dipole:
         return {"transition_dipole": None, "oscillator_strength": None}
     return {
         "transition_dipole": ground.transition_dipole(state).tolist(),
@@ -118,6 +112,11 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
         for name in names
         if vars(arguments)[name] is not None
     }
+
+
+def _training(arguments: Namespace) -> dict[str, Any]:
+    given = _given(arguments, "model", "accuracy", "max_time", "steps", "seed")
+    return given | {"n_parameters": arguments.parameters, "show_progress": True}
 
 
 def _refuse(arguments: Namespace, source: str, *names: str) -> None:

@@ -1,13 +1,17 @@
 """Summaries for people."""
 
-from typing import Any
+from math import hypot
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from netket_irl.hamiltonian.system import System
 
 # 1 kcal/mol, in hartree.
 CHEMICAL_ACCURACY = 1.6e-3
 NAMES = {"hf": "Hartree-Fock", "ccsd_t": "CCSD(T)", "fci": "FCI"}
 
 
-def run_summary(summary: dict[str, Any]) -> str:
+def run_summary(summary: dict[str, Any], system: "System") -> str:
     """What ``run`` prints."""
     alpha, beta = summary["n_electrons"]
     group = f", {summary['point_group']}" if summary["point_group"] else ""
@@ -23,11 +27,14 @@ def run_summary(summary: dict[str, Any]) -> str:
     for index, state in enumerate(summary["states"]):
         if len(summary["states"]) > 1:
             gap = state["energy"] - summary["energy"]
-            lines += ["", f"State {index}" + (f", {gap:.8f} Ha up" if index else "")]
-        rows = _sampled_rows if state["model"] == "backflow" else _state_rows
-        lines += [f"{name:<14}{text}" for name, text in rows(state)]
+            lines += [
+                "",
+                f"State {index}" + (f", {gap:.8f}{system.unit} up" if index else ""),
+            ]
+        rows = _sampled_rows if state["set_size"] is None else _state_rows
+        lines += [f"{name:<13} {text}" for name, text in rows(state, system)]
     if "compare" in summary:
-        lines += ["", *_comparison(summary)]
+        lines += ["", *_comparison(summary, system.unit)]
     return "\n".join(lines)
 
 
@@ -44,47 +51,56 @@ def _steps(state: dict[str, Any]) -> str:
     return f"{state['n_steps']} step{'s' * (state['n_steps'] != 1)}"
 
 
-def _status(state: dict[str, Any]) -> str:
-    steps = _steps(state)
-    if state["converged"]:
+def _status(state: dict[str, Any], unit: str) -> str:
+    steps, accuracy = _steps(state), state["accuracy"]
+    if state["converged"] and state["accuracy_met"] is not False:
         return f"converged in {steps}"
-    if state["accuracy"] is None:
+    if accuracy is None:
         return f"NOT converged after {steps}; more --parameters or --steps may lower it"
-    verdict = "met" if state["accuracy_met"] else "NOT met"
-    return f"accuracy of {state['accuracy']:g} Ha {verdict} after {steps}; not exact"
+    verdict, remark = "met" if state["accuracy_met"] else "NOT met", "not exact"
+    is_near = state["energy"] - state["fci_estimate"] <= accuracy
+    if not state["accuracy_met"] and (is_near or state["converged"]):
+        remark = "the estimate is too uncertain, or another state may lie lower"
+    return f"accuracy of {accuracy:g}{unit} {verdict} after {steps}; {remark}"
 
 
-def _estimate_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
-    value, error = state["fci_estimate"], state["fci_estimate_error"]
-    distance = state["energy"] - value
+def _estimate_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]]:
+    value, error, unit = state["fci_estimate"], state["fci_estimate_error"], system.unit
+    distance, both = state["energy"] - value, hypot(error, state["energy_error"])
+    scale, small = (1e3, " mHa") if unit else (1, "")
     if not state["fci_estimate_trusted"]:
-        verdict = f"FAR: perhaps {1e3 * distance:.0f} mHa, and it may be much more"
-        estimate = f"{value:.3f} Ha, NOT RELIABLE: the correction is too large"
+        verdict = f"FAR: perhaps {scale * distance:.3g}{small}, and it may be much more"
+        estimate = f"{value:.3f}{unit}, NOT RELIABLE: the correction is too large"
     else:
-        both = (error**2 + state["energy_error"] ** 2) ** 0.5
-        verdict = f"{1e3 * distance:.3g} +- {1e3 * both:.1g} mHa, by that estimate"
-        estimate = f"{_with_error(value, error, 8)} Ha (extrapolated; not variational)"
+        verdict = f"{scale * distance:.3g} +- {scale * both:.1g}{small}"
+        verdict += ", by that estimate"
+        estimate = (
+            f"{_with_error(value, error, 8)}{unit} (extrapolated; not variational)"
+        )
     if distance > CHEMICAL_ACCURACY and state["accuracy"] is None:
         verdict += "; --accuracy 1e-3 would come closer"
-    return [("FCI estimate", estimate), ("Above FCI", verdict)]
+    name = "FCI estimate" if unit else "Estimate"
+    return [(name, estimate), (f"Above {system.exact_name}", verdict)]
 
 
-def _state_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
+def _state_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]]:
+    unit = system.unit
     is_cut = state["set_size"] < state["sector_size"]
     how = "working set summed, the rest sampled" if is_cut else "exact sum"
     energy = _with_error(state["energy"], state["energy_error"], 8 if is_cut else 12)
     rows = [
-        ("Energy", f"{energy} Ha (whole network, {how})"),
-        ("Status", _status(state)),
+        ("Energy", f"{energy}{unit} (whole network, {how})"),
+        ("Status", _status(state, unit)),
     ]
     if is_cut:
-        rows += _estimate_rows(state)
-    where = "working set" if is_cut else "sector"
-    if is_cut:
+        rows += _estimate_rows(state, system)
         on_set = f"{state['set_size']} of {state['sector_size']} basis states"
-        rows.append(("Set energy", f"{state['set_energy']:.8f} Ha (cut to {on_set})"))
+        rows.append(
+            ("Set energy", f"{state['set_energy']:.8f}{unit} (cut to {on_set})")
+        )
     if not state["converged"]:
-        value = f"{state['ritz_value']:.{8 if is_cut else 12}f} Ha"
+        where = "working set" if is_cut else "sector"
+        value = f"{state['ritz_value']:.{8 if is_cut else 12}f}{unit}"
         rows.append(
             ("Ritz value", f"{value} (lowest on the {where}; not the network's)")
         )
@@ -107,16 +123,20 @@ def _state_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
     return [*rows, ("Occupations", occupations + cut), ("Leading", "  ".join(leading))]
 
 
-def _sampled_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
+def _sampled_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]]:
+    unit = system.unit
     energy = _with_error(state["energy"], state["energy_error"], 8)
-    distance = "UNKNOWN: a backflow has no estimate of FCI"
+    distance = f"UNKNOWN: a {state['model']} has no estimate of {system.exact_name}"
     if state["accuracy"] is not None:
-        distance += f", so the accuracy of {state['accuracy']:g} Ha is not confirmed"
+        distance += f", so the accuracy of {state['accuracy']:g}{unit} is not confirmed"
     rows = [
-        ("Energy", f"{energy} Ha (whole network, fresh samples)"),
+        ("Energy", f"{energy}{unit} (whole network, fresh samples)"),
         ("Status", f"stopped after {_steps(state)}: {state['stop_reason']}"),
-        ("Above FCI", distance),
-        ("Variance", f"{state['variance']:.3g} Ha^2 (0 for an eigenstate)"),
+        (f"Above {system.exact_name}", distance),
+        (
+            "Variance",
+            f"{state['variance']:.3g}{unit and ' Ha^2'} (0 for an eigenstate)",
+        ),
         ("Parameters", str(state["n_parameters"])),
         ("<S^2>", _with_error(state["s2"], state["s2_error"], 4)),
     ]
@@ -128,11 +148,11 @@ def _sampled_rows(state: dict[str, Any]) -> list[tuple[str, str]]:
     return [*rows, ("Occupations", f"{occupations} (each +- {error:.1e} or less)")]
 
 
-def _comparison(summary: dict[str, Any]) -> list[str]:
+def _comparison(summary: dict[str, Any], unit: str) -> list[str]:
     energies = {NAMES[key]: value for key, value in summary["compare"].items()}
     base = "network" if energies["FCI"] is None else "FCI"
     energies["network"] = summary["energy"]
-    lines = [f"{'Method':<14}{'Energy (Ha)':>20}{f'minus {base}':>16}"]
+    lines = [f"{'Method':<14}{'Energy' + (unit and ' (Ha)'):>20}{f'minus {base}':>16}"]
     for name, energy in energies.items():
         if energy is None:
             lines.append(f"{name:<14}  unavailable (too large, or not converged)")

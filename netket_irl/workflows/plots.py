@@ -118,9 +118,8 @@ def scan_figure(rows: list[dict[str, Any]], coordinate: str) -> Figure:
                 axes[1].semilogy(values, _distance(column(key), exact), **line)
     if is_estimated:
         axes[0].errorbar(values, estimate, bars, label="estimate of FCI", **ESTIMATE)
-    if (
-        open_points := (column("converged") == 0) & (column("accuracy_met") != 1)
-    ).any():
+    met = column("accuracy_met")
+    if (open_points := (met == 0) | (column("converged") == 0) & (met != 1)).any():
         marked = (values[open_points], column("energy")[open_points])
         axes[0].plot(*marked, "x", color="C3", label="not converged")
     if has_exact:

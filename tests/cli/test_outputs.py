@@ -2,13 +2,17 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
 import pytest
 
-from netket_irl.cli import main
+import netket_irl as irl
+from netket_irl.chemistry.molecule import system_of
+from netket_irl.cli import main, printing
 from netket_irl.files import require_run_outputs
+from netket_irl.hamiltonian.system import LATTICE
 
 XYZ = "2 au\ncharge 1\nHe 0 0 0\nH 0 0 1.5\n"
 LOG = json.dumps({"Energy": {"iters": [0, 1], "Mean": [-1.0, -2.0]}})
@@ -64,3 +68,13 @@ def test_file_names_are_text_in_a_legend():
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         assert main(["plot", *names, "--reference", "-3", "--out", "a.svg"]) == 0
     assert all(f">{x}<" in Path("a.svg").read_text() for x in (*names, "reference"))
+
+
+def test_a_contested_state_of_a_lattice_is_told_in_its_own_words():
+    result = irl.solve(irl.Molecule.builtin("H2"))
+    state = result.to_dict() | {"transition_dipole": None, "from_input": {}}
+    state |= {"accuracy": 1e-3, "accuracy_met": False, "set_size": 1}
+    lattice = replace(system_of(result.molecule), origin={LATTICE: True})
+    text = printing.run_summary(state | {"states": [state]}, lattice)
+    assert "NOT met" in text and "another state may lie lower" in text
+    assert "Above the ground state" in text and "Ha" not in text and "FCI" not in text
