@@ -37,7 +37,7 @@ class _OptionalCache(FunctionCache):
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """A kernel that is kept on disk, if any folder takes it."""
-    kernel = numba.njit(function, nogil=True, **options)
+    kernel: Any = numba.njit(function, nogil=True, **options)
     try:
         kernel._cache = _OptionalCache(function)
     except RuntimeError as error:
