@@ -59,7 +59,7 @@ class DrawnRows(Connections):
         return (local if log_psi.dtype.kind == "c" else local.real), noise
 
 
-class IntegralRows:
+class KernelRows:
     """Lists the rows of one Hamiltonian, for given numbers of electrons.
 
     Attributes:

@@ -28,7 +28,7 @@ class Moves(NamedTuple):
     target: np.ndarray
 
 
-class Terms(NamedTuple):
+class BlockTerms(NamedTuple):
     """Entries to add up, by their flat places in a two-body block."""
 
     places: np.ndarray
@@ -44,7 +44,7 @@ class SampleBlock:
         self._filling = samples.reshape(len(samples), 2, -1).swapaxes(0, 1) > 0
         self._filled = [_places(spin) for spin in self._filling]
         self._empty = [_places(~spin) for spin in self._filling]
-        self._doubles: list[Terms] = []
+        self._doubles: list[BlockTerms] = []
         self._singles = np.array([self._local_one_body(spin) for spin in range(2)])
 
     def one_body(self) -> np.ndarray:
@@ -99,14 +99,14 @@ class SampleBlock:
 
     def _drawn(
         self, spins: tuple[int, int], most: int, random: np.random.Generator
-    ) -> Terms:
+    ) -> BlockTerms:
         """Evenly spaced double excitations, from a random offset for each sample."""
         i, j = _slots(self._filled, spins)
         a, b = _slots(self._empty, spins)
         count, width = len(self._logs), len(i) * len(a)
         taken = min(width, most)
         if not taken:
-            return Terms(np.zeros(0, np.int32), np.zeros(0))
+            return BlockTerms(np.zeros(0, np.int32), np.zeros(0))
         offsets = random.integers(width, size=(count, 1))
         chosen = (offsets + np.arange(taken) * width // taken) % width
         holes, particles = np.divmod(chosen.ravel(), len(a))
@@ -121,7 +121,7 @@ class SampleBlock:
             (one.target, one.source, other.target, other.source), (self._n,) * 4
         )
         values = _bounded(self._ratios(row, one, other)) * width / taken
-        return Terms(places.astype(np.int32), values)
+        return BlockTerms(places.astype(np.int32), values)
 
     def _ratios(self, row: np.ndarray, *moves: Moves) -> np.ndarray:
         """``<y|moves|x> psi(y) / psi(x)``, for the samples ``x`` in `row`."""

@@ -12,7 +12,7 @@ import netket as nk
 import numpy as np
 from netket.jax import sharding
 
-from netket_irl.fock.drawn import IntegralRows
+from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.threads import chunks
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -23,7 +23,7 @@ ELEMENTS_AT_ONCE = 2**21
 
 
 def local_values(
-    source: IntegralRows, state: nk.vqs.MCState, chunk_size: int | None = None
+    source: KernelRows, state: nk.vqs.MCState, chunk_size: int | None = None
 ) -> jax.Array:
     """``(H psi) / psi`` on each of the state's samples, in their shape."""
     samples = devices.to_host(state.samples)

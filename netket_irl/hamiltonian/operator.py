@@ -8,7 +8,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl._netket_private import ConservingOperatorHooks
-from netket_irl.fock.drawn import IntegralRows
+from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.expectation import use_lean_rows
 from netket_irl.hamiltonian.system import System
@@ -80,10 +80,10 @@ class MolecularHamiltonian(ConservingOperatorHooks):
         return np.dtype(float)
 
     @cached_property
-    def row_source(self) -> IntegralRows | None:
+    def row_source(self) -> KernelRows | None:
         """Lists rows by our kernels, unless the molecule has been left behind."""
         system = getattr(self, "system", None)
-        return system and IntegralRows(system.integrals, system.n_electrons)
+        return system and KernelRows(system.integrals, system.n_electrons)
 
     def _spatial_tensors(self) -> tuple[float, np.ndarray, np.ndarray]:
         source = spin_free_operator(self.system.integrals)

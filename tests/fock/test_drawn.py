@@ -8,7 +8,7 @@ from backflow_cases import OwnModel, exact, hydrogens, shaken, state_of, vector_
 from references import configurations
 
 import netket_irl as irl
-from netket_irl.fock.drawn import IntegralRows
+from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.integrals import Integrals
 
 
@@ -54,7 +54,7 @@ def test_a_lattices_rows_are_as_wide_as_it_is_sparse():
     hops = -np.asarray(nk.graph.Square(6).distances() == 1, float)
     on_site = np.zeros((36,) * 4)
     np.fill_diagonal(on_site, 8.0)
-    source = IntegralRows(Integrals(hops, on_site, 0.0), (18, 18))
+    source = KernelRows(Integrals(hops, on_site, 0.0), (18, 18))
     is_even = np.indices((6, 6)).sum(axis=0).ravel() % 2 == 0
     neel = np.append(is_even, ~is_even).astype(np.int8)[None]
     assert source.width == len(source.rows(neel).column) == 1 + 4 * 36
@@ -68,7 +68,7 @@ def test_no_row_is_wider_than_its_bound(share):
         g = g + g.transpose(axes)
     integrals = Integrals(h + h.T, g, 0.0)
     for numbers in ((3, 3), (5, 1), (2, 0), (6, 4)):
-        source = IntegralRows(integrals, numbers)
+        source = KernelRows(integrals, numbers)
         bound, source.width = source.width, 1000
         widest = np.diff(source.rows(configurations(6, numbers)).ends).max()
         assert widest <= bound and (share < 1 or widest == bound)
