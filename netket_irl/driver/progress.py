@@ -44,6 +44,12 @@ def progress_bar(
     )
 
 
+def step_bar(done: int, last: int | None, is_wanted: bool) -> Any:
+    """One that counts on from `done` steps, to the `last` if that is known."""
+    total = None if last is None else max(last, done)
+    return progress_bar(is_wanted=is_wanted, unit="step", total=total, initial=done)
+
+
 def announce(words: str, is_wanted: bool) -> None:
     """Write one line of progress, on process 0."""
     if is_wanted and is_first_process():

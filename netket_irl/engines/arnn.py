@@ -23,4 +23,4 @@ class ARNNEngine(Engine):
     def state_of(
         self, molecule: Molecule, model: Any, seed: int, variables: Any
     ) -> Any:
-        return sampled_state(model, seed, variables=variables)
+        return sampled_state(model, seed, variables)

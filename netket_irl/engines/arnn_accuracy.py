@@ -13,7 +13,7 @@ from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP, natural_rotation
 from netket_irl.chemistry.states import TOO_CLOSE, announced_problem, surprises
 from netket_irl.driver import VMC_IRL, checkpoint
-from netket_irl.driver.progress import phases_shown, progress_bar
+from netket_irl.driver.progress import phases_shown, step_bar
 from netket_irl.engines.arnn_training import (
     USEFUL_OVERLAP,
     driver_above,
@@ -51,8 +51,6 @@ REMEDIES = {
     "doubt": "Pin each irrep and total_spin, and compare their energies",
     "rounding": "No larger network exists for this state",
 }
-
-
 Start = tuple[Space, SetSolution, RoutedNetwork | None]
 
 
@@ -220,19 +218,14 @@ def _grown(
     if not best:
         keep_set(solution)
     with (
-        progress_bar(
-            is_wanted=job.show_progress,
-            unit="step",
-            total=max(steps, done),
-            initial=done,
-        ) as bar,
+        step_bar(done, steps, job.show_progress) as bar,
         phases_shown(growth, job.show_progress),
     ):
         rounds = growth.rounds(steps - done, solution, network)
         for count, fitted in enumerate(rounds, done):
             outcome = replace(outcome, larger_set=None)
-            driver = driver_above(lower, molecule, _state(molecule, fitted, goal), job)
-            driver.outcome = outcome
+            state = _state(molecule, fitted.network, goal)
+            driver = driver_above(lower, molecule, state, outcome)
             _record(driver, fitted, count, task)
             best = Trained(driver)
             bar.set_postfix_str(progress_words(driver), refresh=False)
@@ -250,14 +243,10 @@ def _is_too_close(system: System, index: int) -> bool:
     return TOO_CLOSE in surprises(system, index)
 
 
-def _state(molecule: Molecule, fitted: Round, goal: Goal) -> nk.vqs.MCState:
-    network = fitted.network
-    model = FermionicARNN(
-        molecule.hilbert, goal.most_parameters, "signed", network.layout
-    )
-    return sampled_state(
-        model, goal.seed, variables={"params": network.to_parameters()}
-    )
+def _state(molecule: Molecule, network: RoutedNetwork, goal: Goal) -> nk.vqs.MCState:
+    size, variables = goal.most_parameters, {"params": network.to_parameters()}
+    model = FermionicARNN(molecule.hilbert, size, "signed", network.layout)
+    return sampled_state(model, goal.seed, variables)
 
 
 def _record(driver: VMC_IRL, fitted: Round, n_before: int, task: Task) -> None:
@@ -269,15 +258,12 @@ def _record(driver: VMC_IRL, fitted: Round, n_before: int, task: Task) -> None:
 
 
 def _shortfall(best: Trained, goal: Goal, limit: str | None) -> str:
-    unit, exact, energy = (
-        best.system.unit,
-        best.system.exact_name,
-        best.readout().energy,
-    )
+    unit, exact = best.system.unit, best.system.exact_name
     estimate, where = best.estimate(), f"{exact} is too far to tell where"
     if estimate and estimate.is_trusted:
-        error = np.hypot(energy.error, estimate.error)
-        distance = f"{energy.value - estimate.value:.1e} +- {error:.0e}{unit}"
+        own = best.readout().energy
+        error = np.hypot(own.error, estimate.error)
+        distance = f"{own.value - estimate.value:.1e} +- {error:.0e}{unit}"
         where = f"the network is {distance} above the estimate of {exact}"
     remedy = REMEDIES[limit or ("doubt" if best.is_contested else "steps")]
     if best.is_contested:

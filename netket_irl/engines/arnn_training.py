@@ -9,7 +9,8 @@ from netket.utils import struct
 from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.chemistry.states import announced_problem
 from netket_irl.driver import VMC_IRL
-from netket_irl.driver.progress import phases_shown, progress_bar
+from netket_irl.driver.outcome import Outcome
+from netket_irl.driver.progress import phases_shown, step_bar
 from netket_irl.engines.base import Job, Task
 from netket_irl.engines.trained import Trained
 from netket_irl.fitted_ci.dense.schedule import require_room
@@ -37,32 +38,32 @@ def solve_at_fixed_size(molecule: Molecule, job: Job) -> list[Trained]:
             molecule = trained.molecule
         else:
             state = _first_state(molecule, index, size, seed + index, task.earlier)
-            trained = Trained(driver_above(found, molecule, state, job))
+            trained = Trained(driver_above(found, molecule, state, job.outcome()))
         _train(trained.driver, job, task)
         found.append(trained)
     return found
 
 
 def driver_above(
-    lower: list[Trained], molecule: Molecule, state: nk.vqs.MCState, job: Job
+    lower: list[Trained], molecule: Molecule, state: nk.vqs.MCState, outcome: Outcome
 ) -> VMC_IRL:
     """A new driver for the next state."""
     states = [trained.state for trained in lower]
     driver = VMC_IRL(
         molecule.hamiltonian, variational_state=state, orthogonal_to=states
     )
-    driver.outcome = job.outcome()
+    driver.outcome = outcome
     return driver
 
 
-def sampled_state(model: FermionicARNN, seed: int, **options: Any) -> nk.vqs.MCState:
-    """A state of the model under the direct sampler."""
-    options = {"n_samples": N_SAMPLES} | options
-    if "variables" not in options:
+def sampled_state(model: FermionicARNN, seed: int, variables: Any) -> nk.vqs.MCState:
+    """A state under the direct sampler, with fresh weights if `variables` is None."""
+    if variables is None:
         # Left to NetKet, this would compile a random configuration first.
         blank = np.zeros((1, model.hilbert.size), np.int8)
-        options["variables"] = model.init(nk.jax.PRNGKey(seed), blank)
-    return nk.vqs.MCState(ARDirectSampler(model.hilbert), model, seed=seed, **options)
+        variables = model.init(nk.jax.PRNGKey(seed), blank)
+    options = {"seed": seed, "n_samples": N_SAMPLES, "variables": variables}
+    return nk.vqs.MCState(ARDirectSampler(model.hilbert), model, **options)
 
 
 def _first_state(
@@ -70,13 +71,11 @@ def _first_state(
 ) -> nk.vqs.MCState:
     """An earlier result's network if that is a good start, else fresh weights."""
     if earlier is not None and _serves(earlier, molecule, index, size):
-        return sampled_state(
-            earlier.state.model, seed, variables=earlier.state.variables
-        )
+        return sampled_state(earlier.state.model, seed, earlier.state.variables)
     model = FermionicARNN.for_molecule(molecule, size, state=index)
     assert isinstance(model.layout, DenseLayout)
     require_room(model.layout)
-    return sampled_state(model, seed)
+    return sampled_state(model, seed, None)
 
 
 def _serves(earlier: Trained, molecule: Molecule, index: int, size: int | None) -> bool:
@@ -126,12 +125,10 @@ class _Progress(nk.callbacks.AbstractCallback):
 
 def _train(driver: VMC_IRL, job: Job, task: Task) -> None:
     """Run until the driver has taken its steps in all, or gains no more."""
-    done, steps, show_progress = driver.step_count, job.wishes.n_fits, job.show_progress
+    done, steps = driver.step_count, job.wishes.n_fits
     with (
-        progress_bar(
-            is_wanted=show_progress, unit="step", total=max(steps, done), initial=done
-        ) as bar,
-        phases_shown(driver.stepper.step, show_progress),
+        step_bar(done, steps, job.show_progress) as bar,
+        phases_shown(driver.stepper.step, job.show_progress),
     ):
         driver.run(
             max(steps - done, 0),

@@ -11,7 +11,7 @@ from netket.utils import struct
 from netket_irl import archive
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver import VMC_IRL
-from netket_irl.driver.progress import StepBar, announce, progress_bar
+from netket_irl.driver.progress import StepBar, announce, step_bar
 from netket_irl.driver.stopping import has_settled
 from netket_irl.engines.backflow_readout import SampledReadout, fresh_ending
 from netket_irl.engines.base import Engine, Job, Task
@@ -157,10 +157,7 @@ def _train(driver: VMC_IRL, job: Job, task: Task) -> str:
     driver.outcome.energies += [np.nan] * (done - len(driver.outcome.energies))
     deadline = wishes.began + (1 - FINAL_SHARE) * wishes.seconds
     schedule = _Schedule(wishes.accuracy or ANY_FALL, deadline)
-    total = None if steps is None else max(steps, done)
-    with progress_bar(
-        is_wanted=job.show_progress, unit="step", total=total, initial=done
-    ) as bar:
+    with step_bar(done, steps, job.show_progress) as bar:
         driver.run(
             max((MAX_STEPS if steps is None else steps) - done, 0),
             out=task.out,

@@ -118,7 +118,7 @@ def solve_states(
     if resume:
         wishes, saved = _resumed(resume, system, n_states, wishes)
     wishes.require_consistent()
-    if checkpoint and wishes.accuracy and not file_exists(checkpoint):
+    if checkpoint and wishes.accuracy and not (saved or file_exists(checkpoint)):
         # So that a run which is stopped during its set-up can be resumed too.
         begun = Outcome(wishes.model, accuracy=wishes.accuracy)
         write_unfitted(checkpoint, system, begun)

@@ -97,6 +97,7 @@ def scan(
     parse_geometry(_filled(template, 1.0))
     wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
     wishes.require_consistent()
+    asked = {name: value for name, value in vars(wishes).items() if name != "began"}
     for ending in ("csv", "json", "png") if out else ():
         require_writable(f"{out}.{ending}")
 
@@ -106,16 +107,7 @@ def scan(
         row: dict[str, Any] = {"value": value} | dict.fromkeys(columns)
         try:
             molecule = Molecule(_filled(template, value), **options)
-            last = solve(
-                molecule,
-                n_parameters,
-                model=model,
-                accuracy=accuracy,
-                max_time=max_time,
-                steps=steps,
-                seed=seed,
-                initial=last,
-            )
+            last = solve(molecule, initial=last, **asked)
             found = last.to_dict()
             row |= {key: found[key] for key in (*SUMMARY, *LATER)}
             row |= reference_energies(molecule) if compare else {}

@@ -131,9 +131,9 @@ def test_casscf_on_nitrogen_matches_pyscf_and_starts_warm(symmetry, monkeypatch)
     expected = mcscf.CASSCF(mean_field, 6, 6).run(conv_tol=1e-10)
     starts, original = [], training.sampled_state
 
-    def recorded(*arguments, **options):
-        starts.append("variables" in options)
-        return original(*arguments, **options)
+    def recorded(model, seed, variables):
+        starts.append(variables is not None)
+        return original(model, seed, variables)
 
     monkeypatch.setattr(training, "sampled_state", recorded)
     ours = mcscf.CASSCF(mean_field, 6, 6)
