@@ -41,10 +41,11 @@ def require_pins_kept(hamiltonian: Any, model: Any) -> None:
             "or leave total_spin out."
         )
     if system is not None and not (layout and _lies_in_irrep(layout.sector, system)):
+        name = "irrep" if system.total_spin is None else "total_spin"
         system.refuse_pin(
             "This model and step",
             "Build the model with FermionicARNN.for_molecule(molecule) and take the "
-            "tree step, or leave the pin out.",
+            f"tree step, or leave {name} out.",
         )
 
 

@@ -122,12 +122,12 @@ class Stepper:
         for entry in fields(present):
             setattr(self._options, entry.name, getattr(present, entry.name))
         self._options.frozen = frozen
-        uses_all = self.step.name == "sampled" and not self._is_saving
+        uses_all = self.step.uses_samples and not self._is_saving
         self._check_sampler(state, is_sampled=uses_all)
         with timing.timed_scope(f"{self.step.name} step"):
             proposal = self.step.propose(state)
         used = proposal.report.details.get("n_samples", 0)
-        self._is_saving = self.step.name == "sampled" and used < state.n_samples
+        self._is_saving = self.step.uses_samples and used < state.n_samples
         with timing.timed_scope("V-score"):
             self._v_scale = self._v_scale or VScale(self.operator)
             score = self._v_scale.log(proposal.energy)

@@ -5,6 +5,7 @@ import pytest
 from backflow_cases import energy_of, exact, hydrogens
 
 import netket_irl as irl
+from netket_irl.driver import stopping
 from netket_irl.driver.stopping import has_settled
 from netket_irl.engines import backflow
 
@@ -28,17 +29,22 @@ def test_a_run_has_settled_once_less_than_the_accuracy_is_left_to_gain():
     assert first_settled(np.where(steps <= 200, np.nan, 0), 1e-3) == 550
 
 
-def test_a_resumed_run_settles_where_an_unbroken_one_does(tmp_path):
-    molecule, path = hydrogens(7, spin=1), tmp_path / "run.ckpt"
-    wishes = {"n_parameters": 1000, "model": "backflow", "accuracy": 2e-2}
+@pytest.mark.parametrize("first", [16, pytest.param(175, marks=pytest.mark.slow)])
+def test_a_resumed_run_settles_where_an_unbroken_one_does(first, tmp_path, monkeypatch):
+    if first == 16:
+        monkeypatch.setattr(stopping, "MIN_TREND_STEPS", 10)
+        monkeypatch.setattr(stopping, "TREND_EVERY", 4)
+    molecule, path = hydrogens(8), tmp_path / "run.ckpt"
+    accuracy = 0.2 if first == 16 else 5e-3
+    wishes = {"n_parameters": 1500, "model": "backflow", "accuracy": accuracy}
     whole = irl.solve(molecule, **wishes)
     count, summary = whole.driver.step_count, whole.to_dict()
-    assert count >= 175 and summary["stop_reason"] == backflow.SETTLED
+    assert count >= first and summary["stop_reason"] == backflow.SETTLED
     energy = energy_of(whole.state, molecule)
-    assert energy - exact(molecule).ground()[0] < 2e-2
+    assert energy - exact(molecule).ground()[0] < accuracy
     assert whole.energy == pytest.approx(energy, abs=4 * whole.energy_error)
 
-    part = irl.solve(molecule, steps=count - 10, checkpoint=path, **wishes)
+    part = irl.solve(molecule, steps=count - 3, checkpoint=path, **wishes)
     assert part.to_dict()["stop_reason"] == backflow.OUT_OF_STEPS
     # The second time it is finished already.
     for _ in range(2):

@@ -46,7 +46,7 @@ class SampledStep(Step):
     there need be no noise, and the step is that of the full sum.
     """
 
-    name = "sampled"
+    name, uses_samples = "sampled", True
 
     def __init__(
         self, hamiltonian: Any, state: nk.vqs.VariationalState, options: StepOptions

@@ -1,0 +1,84 @@
+"""The upper packages use only what the others offer, and no imports form a circle."""
+
+import ast
+import re
+from graphlib import TopologicalSorter
+
+import pytest
+from references import ROOT
+
+from netket_irl.engines import ENGINES
+from netket_irl.step import METHODS
+
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): ast.parse(path.read_text())
+    for path in sorted((ROOT / "netket_irl").rglob("*.py"))
+}
+UPPER = re.compile(r"netket_irl\.(workflows|engines|pyscf_plugin)\b")
+# NamedTuple's own methods, and what PySCF documents for a Hamiltonian of one's own.
+OFFERED = {"_replace", "_asdict", "_fields", "_eri"}
+
+
+def foreign_private_names(tree):
+    """Those that a module imports, or reads where it has not defined them itself."""
+    own, used = set(OFFERED), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Attribute):
+            is_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+            (own if is_self else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+            used.update(str(x.value) for x in node.args if isinstance(x, ast.Constant))
+    return {name for name in used - own if re.match("_[a-z]", name)}
+
+
+def imported_modules(name):
+    for node in ast.walk(TREES[name]):
+        if isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in TREES else node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def compared_constants(tree):
+    return {
+        part.value
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare)
+        for part in ast.walk(node)
+        if isinstance(part, ast.Constant)
+    }
+
+
+@pytest.mark.parametrize("code", ["x._y", "from x import _y", "getattr(x, '_y')"])
+def test_a_foreign_private_name_is_noticed(code):
+    assert foreign_private_names(ast.parse(code)) == {"_y"}
+
+
+def test_the_upper_packages_reach_into_no_private_names():
+    found = {x: foreign_private_names(TREES[x]) for x in TREES if UPPER.match(x)}
+    assert not {module: names for module, names in found.items() if names}
+
+
+def test_the_upper_packages_import_in_no_circle():
+    # The table of engines names their base class in annotations only.
+    modules = {x for x in TREES if UPPER.match(x)} - {"netket_irl.engines"}
+    graph = {name: modules.intersection(imported_modules(name)) for name in modules}
+    assert set(TopologicalSorter(graph).static_order()) == modules
+
+
+def test_only_the_choices_tell_engines_or_steps_by_name():
+    for name, tree in TREES.items():
+        if re.match(r"netket_irl\.(workflows|pyscf_plugin|driver)\b", name):
+            is_choice = name == "netket_irl.driver.choice"
+            names = {*ENGINES, *(() if is_choice else METHODS)}
+            assert not names & compared_constants(tree), name
+            identifiers = {x.id for x in ast.walk(tree) if isinstance(x, ast.Name)}
+            assert not [x for x in identifiers if "backflow" in x.lower()], name
