@@ -10,7 +10,7 @@ USE_THE_TREE = (
 )
 
 
-def own_models() -> dict[str, type]:
+def own_models() -> dict[str, Any]:
     """This package's models, by the key under which a checkpoint describes each."""
     # No such model exists before its package is loaded, and loading it is slow.
     models = sys.modules.get("netket_irl.models")

@@ -62,7 +62,8 @@ class Outcome:
         if "accuracy" in contents.get("memory", {}):
             notes["accuracy"] = float(contents["memory"]["accuracy"])
         notes["ending"] = notes.get("ending") and Ending(**notes["ending"])
-        return cls(**notes | {"energies": list(map(float, notes.get("energies", ())))})
+        notes["energies"] = list(map(float, notes.get("energies", ())))
+        return cls(**notes)
 
 
 def digest_of(state: Any) -> str:

@@ -253,8 +253,13 @@ def _record(driver: VMC_IRL, fitted: Round, n_before: int, task: Task) -> None:
     """Make a round one step of the driver, which logs and saves it."""
     driver.continue_from(n_before)
     _tree_step(driver).adopt(*fitted)
-    files = {"out": task.out, "checkpoint": task.checkpoint}
-    driver.run(1, show_progress=False, raise_interrupt=True, **files)
+    driver.run(
+        1,
+        task.out,
+        show_progress=False,
+        checkpoint=task.checkpoint,
+        raise_interrupt=True,
+    )
 
 
 def _shortfall(best: Trained, goal: Goal, limit: str | None) -> str:

@@ -114,7 +114,8 @@ def solve_states(
     earlier = dict(enumerate(map(trained_of, initial or ())))
     require_run_outputs(out, checkpoint, resume, n_states)
     molecule = as_molecule(molecule)
-    system, saved = system_of(molecule), {}
+    system = system_of(molecule)
+    saved: dict[int, Saved] = {}
     if resume:
         wishes, saved = _resumed(resume, system, n_states, wishes)
     wishes.require_consistent()

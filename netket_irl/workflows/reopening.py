@@ -55,7 +55,7 @@ def _invariants(system: System, on_sites: bool) -> tuple[tuple, np.ndarray]:
         parts = [turned_back(x, rotation, x.ndim).ravel() for x in (one, two)]
     else:
         parts = [np.linalg.eigvalsh(x) for x in (one, two.reshape(n * n, n * n))]
-    numbers = [system.integrals.constant, *parts]
+    numbers = [np.array([system.integrals.constant]), *parts]
     # Where all orbitals have one label, a pinned irrep excludes nothing.
     irrep = system.irrep if any(system.orbital_irreps) else None
     return (n, system.n_electrons, irrep, system.total_spin), np.hstack(numbers)
