@@ -1,0 +1,144 @@
+"""The search over kinds of order, and the starts that it gives."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_irl.errors import InputError
+from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.lattice import LatticeModel
+from netket_irl.models.mean_fields.descent import (
+    MAX_STEPS,
+    Descent,
+    restricted_filling,
+    symmetric_densities,
+)
+from netket_irl.models.mean_fields.field import MeanField, field_of
+from netket_irl.models.mean_fields.guesses import charge_guesses, shaken, spin_guesses
+from netket_irl.models.mean_fields.names import RESTRICTED, Namer
+
+# Steps that every guess gets, and then the more promising half.
+FIRST_STEPS, SECOND_STEPS = 10, 25
+
+
+class Start(NamedTuple):
+    """A determinant from which to train.
+
+    Attributes:
+        name: Its order, as read from its moments and charges.
+        energy: Its ``<H>``.
+        fock: ``[spin, p, q]``, the field whose lowest orbitals it fills. Any order of
+            the spins is along z.
+        orbitals: For each spin the occupied ones, as ``[orbital, fermion]``.
+        symmetric: ``[p, q]``, the field without the order.
+        field: What gives a determinant's energy.
+    """
+
+    name: str
+    energy: float
+    fock: np.ndarray
+    orbitals: tuple[np.ndarray, ...]
+    symmetric: np.ndarray
+    field: MeanField
+
+    def weakened(self, share: float) -> "Start":
+        """The same order, with this share of the field that breaks the symmetry."""
+        if not 0 <= share <= 1:
+            raise InputError(f"share must be from 0 to 1, got {share}.")
+        fock = self.fock + (1 - share) * (self.symmetric - self.fock)
+        new = self.field.fill(fock, tuple(part.shape[1] for part in self.orbitals))
+        return self._replace(energy=new.energy, fock=fock, orbitals=new.orbitals)
+
+
+def starts(
+    problem: Integrals | LatticeModel,
+    n_fermions: Sequence[int],
+    count: int = 4,
+    seed: int = 0,
+) -> list[Start]:
+    """The lowest collinear mean field found of each kind of order, lowest first.
+
+    The one named "restricted" is always among them, and no other is above it. The
+    others are "staggered", "striped", "centres opposed", "high-spin", "polarised",
+    "ferromagnetic domains" or "irregular" by their moments, "unrestricted" if these
+    lie on no orbital, and "paired", "charge-ordered" or "bond-ordered".
+
+    Args:
+        problem: The Hamiltonian. Order is sought on its orbitals, so they are best
+            local. Their sequence does not matter.
+        n_fermions: ``(n_alpha, n_beta)``, or ``(n,)`` without spin.
+        count: At most how many to give, with the restricted one.
+        seed: Of the random guesses, which matter on doped or frustrated lattices.
+    """
+    field = _checked(problem, n_fermions, count)
+    numbers, rng = tuple(map(int, n_fermions)), np.random.default_rng(seed)
+    symmetric = symmetric_densities(field, numbers)
+    plain = restricted_filling(field, numbers, symmetric, rng)
+    name_of = Namer(field, symmetric)
+
+    def leaders(descents: list[Descent]) -> dict[str, Descent]:
+        """The lowest of each kind; of equal ones the first, whatever the rounding."""
+        kinds: dict[str, Descent] = {}
+        for new in descents:
+            old = kinds.setdefault(name := name_of(new.best.densities), new)
+            if new.best.energy < old.best.energy - 10 * field.tolerance:
+                kinds[name] = new
+        return kinds
+
+    def raced(guesses: list[np.ndarray]) -> list[Descent]:
+        running = [Descent(field, numbers, x).advance(FIRST_STEPS) for x in guesses]
+        lowest = sorted(running, key=_energy)[: (len(running) + 1) // 2]
+        kept = [*lowest, *leaders(running).values()]
+        return [x.advance(SECOND_STEPS) for x in running if x in kept]
+
+    # Many random guesses where they are cheap, which is also where they win.
+    n_random = int(np.clip(24 * (32 / field.n) ** 2, 2, 24))
+    found = raced(
+        [*spin_guesses(field, numbers, rng), *charge_guesses(field, symmetric, rng)]
+    )
+    found += raced([shaken(symmetric, 0.35, rng) for _ in range(n_random)])
+    lowest = min(found, key=_energy).best.densities
+    found += raced([shaken(lowest, 0.2, rng) for _ in range(n_random // 2)])
+    finished = [x.advance(MAX_STEPS) for x in leaders(found).values()]
+
+    reference = field.fock(symmetric).mean(axis=0)
+    best = {RESTRICTED: plain}
+    for name, descent in leaders(finished).items():
+        if descent.best.energy < plain.energy - 100 * field.tolerance:
+            best[name] = descent.best
+    restricted = best.pop(RESTRICTED)
+    ordered = [
+        Start(name, x.energy, x.fock, x.orbitals, reference, field)
+        for name, x in best.items()
+        if x.energy < restricted.energy
+    ]
+    return [
+        *sorted(ordered, key=lambda start: start.energy)[: count - 1],
+        Start(RESTRICTED, *restricted[:3], restricted.fock.mean(axis=0), field),
+    ]
+
+
+def _energy(descent: Descent) -> float:
+    return descent.best.energy
+
+
+def _checked(
+    problem: Integrals | LatticeModel, n_fermions: Sequence[int], count: int
+) -> MeanField:
+    if not isinstance(problem, Integrals | LatticeModel):
+        raise InputError(
+            f"Give Integrals or a LatticeModel, got {type(problem).__name__}."
+        )
+    field = field_of(problem)
+    if np.shape(n_fermions) not in ((1,), (2,)) or not all(
+        isinstance(k, Integral) and 0 <= int(k) <= field.n for k in n_fermions
+    ):
+        raise InputError(
+            "n_fermions must be (n_alpha, n_beta), or (n,) without spin, each from 0 "
+            f"to {field.n}, got {n_fermions}."
+        )
+    if not isinstance(count, Integral) or count < 1:
+        raise InputError(f"count must be a whole number of at least 1, got {count}.")
+    return field
