@@ -150,10 +150,7 @@ def core_share(mol: gto.Mole, atom: int) -> float:
     if not own:
         return 0.0
     block, charge = (own[0], own[-1] + 1) * 2, mol.atom_charge(atom)
-    with (
-        lib.with_omp_threads(1),
-        mol.with_rinv_origin(mol.atom_coord(atom)),
-    ):
+    with lib.with_omp_threads(1), mol.with_rinv_origin(mol.atom_coord(atom)):
         overlap, kinetic, attraction = (
             mol.intor(f"int1e_{kind}", shls_slice=block)
             for kind in ("ovlp", "kin", "rinv")

@@ -1,10 +1,9 @@
 """Abelian point groups of a geometry, exact or nearly so, and orbitals to match."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import numpy as np
-from pyscf import gto, symm
+from pyscf import gto, lib, symm
 
 # In bohr. Coordinates typed with three or four decimals are symmetric within LOOSE.
 LOOSE, TIGHT = 2e-3, 1e-8
@@ -17,18 +16,10 @@ COMMUTING = 1e-9
 ROUNDING = 1e-12
 
 
-@contextmanager
-def _tolerance(value: float) -> Iterator[None]:
-    # PySCF reads this setting from its modules, and offers no argument for it.
-    saved, symm.geom.TOLERANCE = symm.geom.TOLERANCE, value
-    try:
-        yield
-    finally:
-        symm.geom.TOLERANCE = saved
-
-
 def _with_group(mol: gto.Mole, tolerance: float) -> gto.Mole | None:
-    with suppress(*DETECTION_FAILURES), _tolerance(tolerance):
+    # PySCF reads this setting from its modules, and offers no argument for it.
+    setting = lib.temporary_env(symm.geom, TOLERANCE=tolerance)
+    with suppress(*DETECTION_FAILURES), setting:
         found = mol.copy().build(False, False, symmetry=True)
         if found.groupname in ABELIAN:
             found = mol.copy().build(False, False, symmetry=ABELIAN[found.groupname])

@@ -6,7 +6,7 @@ from netket_irl.chemistry.readers import files
 from netket_irl.chemistry.readers.fcidump import parse_fcidump
 from netket_irl.chemistry.readers.fcidump_header import has_header
 from netket_irl.chemistry.readers.geometry_formats import parse_geometry_file
-from netket_irl.chemistry.readers.openfermion_data import parse_hdf5, parse_hdf5_chunks
+from netket_irl.chemistry.readers.openfermion_data import parse_hdf5
 from netket_irl.chemistry.readers.text import decode
 from netket_irl.chemistry.records import Geometry, IntegralRecord
 from netket_irl.errors import InputError
@@ -25,19 +25,16 @@ def read_file(path: PathLike, *, frame: int | None = None) -> Geometry | Integra
         UnsupportedError: If it holds a crystal, or integrals with no real and
             spin-free form, or is too large.
     """
-    with files.naming(path):
-        if files.is_hdf5(path):
-            _require_no_frame(frame)
-            return parse_hdf5(path)
-        with files.open_bytes(path) as (holds_hdf5, chunks):
-            if holds_hdf5:
-                _require_no_frame(frame)
-                return parse_hdf5_chunks(chunks)
-            text = decode(chunks)
-            if has_header(text.start):
-                _require_no_frame(frame)
-                return parse_fcidump(text)
+    with files.open_bytes(path) as (holds_hdf5, chunks):
+        text = None if holds_hdf5 else decode(chunks)
+        if text and not has_header(text.start):
             return parse_geometry_file(text, frame, Path(path).parent)
+        if frame is not None:
+            raise InputError(
+                "The file holds integrals, which have no frames. Leave out `frame` "
+                "(--frame)."
+            )
+        return parse_fcidump(text) if text else parse_hdf5(path, chunks)
 
 
 def read_xyz(path: PathLike, *, frame: int | None = None) -> Geometry:
@@ -56,11 +53,3 @@ def read_xyz(path: PathLike, *, frame: int | None = None) -> Geometry:
         if has_header(text.start):
             raise InputError("This is an FCIDUMP, not a geometry. Read it as one.")
         return parse_geometry_file(text, frame, Path(path).parent)
-
-
-def _require_no_frame(frame: int | None) -> None:
-    if frame is not None:
-        raise InputError(
-            "The file holds integrals, which have no frames. Leave out `frame` "
-            "(--frame)."
-        )

@@ -3,12 +3,7 @@
 import numpy as np
 
 from netket_irl import limits
-from netket_irl.chemistry.readers.tensors import (
-    consistent_signs,
-    is_eightfold,
-    rotated,
-    symmetrized,
-)
+from netket_irl.chemistry.readers import tensors
 from netket_irl.errors import UnsupportedError
 
 
@@ -22,21 +17,21 @@ def to_real(
     Raises:
         UnsupportedError: If the result is not real and 8-fold symmetric.
     """
-    if not is_eightfold(two_body, tolerance):
+    if not tensors.is_eightfold(two_body, tolerance):
         limits.require_memory(
             7 * two_body.nbytes, "Making the orbitals real", "Use fewer orbitals."
         )
         unitary = _real_combinations(one_body, two_body, tolerance)
         one_body = unitary.conj().T @ one_body @ unitary
-        two_body = rotated(two_body, unitary, unitary)
+        two_body = tensors.rotated(two_body, unitary, unitary)
         imaginary = max(np.abs(one_body.imag).max(), np.abs(two_body.imag).max())
-        if imaginary > tolerance or not is_eightfold(two_body.real, tolerance):
+        if imaginary > tolerance or not tensors.is_eightfold(two_body.real, tolerance):
             raise UnsupportedError(
                 "The integrals lack the 8-fold symmetry of real orbitals, and no "
                 "pairing of complex (Lz-adapted or Bloch) orbitals restores it. Write "
                 "them in real orbitals and in the format's own index order."
             )
-    return (one_body + one_body.T).real / 2, symmetrized(two_body.real)
+    return (one_body + one_body.T).real / 2, tensors.symmetrized(two_body.real)
 
 
 def twin_orbitals(
@@ -62,7 +57,7 @@ def _real_combinations(
             partner[p], partner[q] = q, p
     # With conj(p) = s[p] partner[p], (pq|rs) = s[p] s[q] (partner[q] partner[p]|rs).
     mirrored = two_body[np.ix_(partner, partner)]
-    signs = consistent_signs(np.einsum("pqrs,qprs->pq", two_body, mirrored))
+    signs = tensors.consistent_signs(np.einsum("pqrs,qprs->pq", two_body, mirrored))
     unitary = np.zeros((n, n), complex)
     for p, q in enumerate(partner.tolist()):
         if p == q:

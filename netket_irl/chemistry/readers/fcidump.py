@@ -4,24 +4,12 @@ import numpy as np
 
 from netket_irl import limits
 from netket_irl.chemistry.notices import warn
-from netket_irl.chemistry.readers import complex_orbitals, files, spin_orbitals
-from netket_irl.chemistry.readers.fcidump_header import (
-    Header,
-    parse_header,
-)
+from netket_irl.chemistry.readers import complex_orbitals, files, spin_orbitals, tensors
+from netket_irl.chemistry.readers.fcidump_header import Header, parse_header
 from netket_irl.chemistry.readers.fcidump_rows import (
     IntegralRows,
     parse_rows,
     require_within,
-)
-from netket_irl.chemistry.readers.tensors import (
-    EIGHTFOLD,
-    FOURFOLD,
-    SYMMETRIC,
-    Contradiction,
-    fill,
-    numberings,
-    tolerance_of,
 )
 from netket_irl.chemistry.readers.text import Text
 from netket_irl.chemistry.readers.unrestricted import spin_free
@@ -48,13 +36,12 @@ def read_fcidump(path: PathLike) -> IntegralRecord:
         return parse_fcidump(text)
 
 
-def parse_fcidump(text: Text | str) -> IntegralRecord:
+def parse_fcidump(text: Text) -> IntegralRecord:
     """Read the decoded text of an FCIDUMP file."""
-    text = Text.of(text) if isinstance(text, str) else text
     header = parse_header(text.start)
     rows = parse_rows(text, header)
     _require_complete(rows, header)
-    tolerance = tolerance_of(rows.values)
+    tolerance = tensors.tolerance_of(rows.values)
     orbsym, spin, constants = header.orbsym, header.spin, rows.of_rank(0)
 
     split = None
@@ -75,7 +62,7 @@ def parse_fcidump(text: Text | str) -> IntegralRecord:
         if orbsym and len(orbsym) == 2 * len(split.alpha):
             orbsym = [orbsym[index] for index in split.alpha]
 
-    fits = numberings(orbsym, one_body, two_body)
+    fits = tensors.numberings(orbsym, one_body, two_body)
     first_irrep = max(fits, default=1)
     labels = fits.get(first_irrep)
     return IntegralRecord(
@@ -140,14 +127,13 @@ def _restricted_integrals(
     rows: IntegralRows, header: Header, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     n, listed = header.n_orbitals, rows.of_rank(4)
-    limits.require_file_orbitals(n)
     limits.require_memory(2 * 8 * n**4, "Reading the integrals", "Use fewer orbitals.")
-    one_body = fill(rows.of_rank(2), n, SYMMETRIC)
+    one_body = tensors.fill(rows.of_rank(2), n, tensors.SYMMETRIC)
     if not header.general and not _conserves_lz(listed, header, tolerance):
         try:
-            two_body = fill(listed, n, EIGHTFOLD)
-        except Contradiction as contradiction:
-            general = fill(listed, n, FOURFOLD)
+            two_body = tensors.fill(listed, n, tensors.EIGHTFOLD)
+        except tensors.Contradiction as contradiction:
+            general = tensors.fill(listed, n, tensors.FOURFOLD)
             try:
                 return complex_orbitals.to_real(one_body, general, tolerance)
             except UnsupportedError as error:
@@ -157,7 +143,9 @@ def _restricted_integrals(
         if not _lists_exchange_alone(listed, twins, tolerance):
             return one_body, two_body
         del two_body
-    return complex_orbitals.to_real(one_body, fill(listed, n, FOURFOLD), tolerance)
+    return complex_orbitals.to_real(
+        one_body, tensors.fill(listed, n, tensors.FOURFOLD), tolerance
+    )
 
 
 def _conserves_lz(listed: IntegralRows, header: Header, tolerance: float) -> bool:

@@ -20,15 +20,20 @@ _CHUNK_BYTES = 2**19
 
 
 @contextmanager
-def naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before the message of any of our errors."""
+def open_bytes(path: PathLike) -> Iterator[tuple[bool, Iterator[bytes]]]:
+    """Give whether the content is HDF5, and its chunks, unpacked from any gzip.
+
+    The file's name is put before the message of any of our errors.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"A file is given by its path, not by {type(path).__name__}. Pass a "
             "string or a Path."
         )
     try:
-        yield
+        with closing(_chunks(path)) as chunks:
+            first = next(chunks, b"")
+            yield first.startswith(HDF5_SIGNATURE), itertools.chain([first], chunks)
     except IRLError as error:
         name = os.fsdecode(path)
         if not name.isprintable() or not name:
@@ -49,17 +54,9 @@ def is_hdf5(path: PathLike) -> bool:
 
 
 @contextmanager
-def open_bytes(path: PathLike) -> Iterator[tuple[bool, Iterator[bytes]]]:
-    """Give whether the content is HDF5, and its chunks, unpacked from any gzip."""
-    with closing(_chunks(path)) as chunks:
-        first = next(chunks, b"")
-        yield first.startswith(HDF5_SIGNATURE), itertools.chain([first], chunks)
-
-
-@contextmanager
 def open_text(path: PathLike) -> Iterator[Text]:
     """Give the text of a file, and put the file's name before any error."""
-    with naming(path), open_bytes(path) as (holds_hdf5, chunks):
+    with open_bytes(path) as (holds_hdf5, chunks):
         if holds_hdf5:
             raise InputError("This is an HDF5 file. Read it as OpenFermion's data.")
         yield decode(chunks)

@@ -86,19 +86,16 @@ def _parse_marked(
     if pdb.is_pdb(start):
         return pdb.parse_pdb(text, frame)
     if turbomole.is_turbomole(start):
-        return frames.only(
-            turbomole.parse_turbomole(_short(text, "a coord file")), frame
-        )
-    if orca.is_orca(start):
-        return frames.only(
-            orca.parse_orca(_short(text, "an ORCA input"), folder), frame
-        )
-    if psi4.is_psi4(start):
+        geometry = turbomole.parse_turbomole(_short(text, "a coord file"))
+    elif orca.is_orca(start):
+        geometry = orca.parse_orca(_short(text, "an ORCA input"), folder)
+    elif psi4.is_psi4(start):
         return psi4.parse_psi4(_short(text, "a Psi4 input"), frame)
-    if gaussian.is_gaussian(start):
+    elif gaussian.is_gaussian(start):
         geometry = gaussian.parse_gaussian(_short(text, "a Gaussian input"))
-        return frames.only(geometry, frame)
-    return None
+    else:
+        return None
+    return frames.only(geometry, frame)
 
 
 def _short(text: Text, kind: str) -> str:

@@ -9,12 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from netket_irl import limits
-from netket_irl.chemistry.readers import complex_orbitals, files
-from netket_irl.chemistry.readers.tensors import (
-    MIN_TOLERANCE,
-    largest_difference,
-    real_array,
-)
+from netket_irl.chemistry.readers import complex_orbitals, files, tensors
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.errors import InputError, IRLError, UnsupportedError
 from netket_irl.files import PathLike
@@ -58,12 +53,25 @@ def read_openfermion(source: Any) -> IntegralRecord:
     )
 
 
-def parse_hdf5(source: PathLike | IO[bytes]) -> IntegralRecord:
+def parse_hdf5(path: PathLike, chunks: Iterable[bytes]) -> IntegralRecord:
+    """Read a file in place, or a copy of gzip's or a pipe's chunks: HDF5 must seek."""
+    if files.is_hdf5(path):
+        return _load(os.path.expanduser(path))
+    try:
+        with tempfile.TemporaryFile() as file:
+            file.writelines(chunks)
+            return _load(file)
+    except OSError as error:
+        raise InputError(
+            f"The HDF5 file cannot be unpacked to a temporary one ({error.strerror}). "
+            "Unpack it yourself, or set TMPDIR."
+        ) from None
+
+
+def _load(source: str | IO[bytes]) -> IntegralRecord:
     """Read a saved ``MolecularData``, checking shapes before any array is loaded."""
     import h5py
 
-    if isinstance(source, str | os.PathLike):
-        source = os.path.expanduser(source)
     try:
         with h5py.File(source, "r") as file:
             # Links and external storage would read other files.
@@ -94,33 +102,17 @@ def parse_hdf5(source: PathLike | IO[bytes]) -> IntegralRecord:
     return _from_fields(fields)
 
 
-def parse_hdf5_chunks(chunks: Iterable[bytes]) -> IntegralRecord:
-    """Read HDF5 from gzip or a pipe, through a temporary file, since it must seek."""
-    try:
-        with tempfile.TemporaryFile() as file:
-            file.writelines(chunks)
-            return parse_hdf5(file)
-    except OSError as error:
-        raise InputError(
-            f"The HDF5 file cannot be unpacked to a temporary one ({error.strerror}). "
-            "Unpack it yourself, or set TMPDIR."
-        ) from None
-
-
 def _read_path(path: PathLike) -> IntegralRecord:
     # MolecularData.filename lacks the ending.
     with_ending = os.fsdecode(path) + ".hdf5"
     if not files.is_hdf5(path) and os.path.isfile(os.path.expanduser(with_ending)):
         path = with_ending
-    with files.naming(path):
-        if files.is_hdf5(path):
-            return parse_hdf5(path)
-        with files.open_bytes(path) as (holds_hdf5, chunks):
-            if not holds_hdf5:
-                raise InputError(
-                    "This is not an HDF5 file. Give one saved by MolecularData."
-                )
-            return parse_hdf5_chunks(chunks)
+    with files.open_bytes(path) as (holds_hdf5, chunks):
+        if not holds_hdf5:
+            raise InputError(
+                "This is not an HDF5 file. Give one saved by MolecularData."
+            )
+        return parse_hdf5(path, chunks)
 
 
 def _require_shapes(arrays: dict[str, Any]) -> None:
@@ -146,7 +138,7 @@ def _from_fields(fields: dict[str, Any]) -> IntegralRecord:
     arrays = {k: np.asarray(v) for k, v in fields.items() if v is not None}
     arrays = {k: v for k, v in arrays.items() if v.dtype.kind != "b"}
     _require_shapes(arrays)
-    arrays = {name: real_array(array, name) for name, array in arrays.items()}
+    arrays = {name: tensors.real_array(array, name) for name, array in arrays.items()}
     counts = {
         k: float(arrays[k]) for k in ("n_electrons", "multiplicity") if k in arrays
     }
@@ -173,7 +165,7 @@ def _from_operator(operator: Any) -> IntegralRecord:
             "operator with alpha on the even modes and beta on the odd."
         )
     limits.require_file_orbitals(n_modes // 2)
-    one_body = real_array(operator.one_body_tensor, "one_body_tensor")
+    one_body = tensors.real_array(operator.one_body_tensor, "one_body_tensor")
     tensor = np.asarray(operator.two_body_tensor)
     if one_body.shape != (n_modes,) * 2 or tensor.shape != (n_modes,) * 4:
         raise InputError(
@@ -191,14 +183,14 @@ def _from_operator(operator: Any) -> IntegralRecord:
         _require_spin_free(block, expected, "two-body")
     return IntegralRecord(
         *_in_real_orbitals(h, direct.transpose(_TO_CHEMISTS)),
-        float(real_array(operator.constant, "constant")),
+        float(tensors.real_array(operator.constant, "constant")),
     )
 
 
 def _antisymmetrized_block(tensor: np.ndarray, spins: tuple[int, ...]) -> np.ndarray:
     """Return one spin block of the only part of the tensor that acts on fermions."""
     block = tuple(slice(spin, None, 2) for spin in spins)
-    return real_array(
+    return tensors.real_array(
         tensor[block]
         - tensor.transpose(1, 0, 2, 3)[block]
         - tensor.transpose(0, 1, 3, 2)[block]
@@ -208,7 +200,7 @@ def _antisymmetrized_block(tensor: np.ndarray, spins: tuple[int, ...]) -> np.nda
 
 
 def _require_spin_free(found: np.ndarray, expected: np.ndarray, part: str) -> None:
-    if (miss := largest_difference(found, expected)) > MIN_TOLERANCE:
+    if (miss := tensors.largest_difference(found, expected)) > tensors.MIN_TOLERANCE:
         raise UnsupportedError(
             f"The operator's {part} part is spin-dependent, by {miss:.1e} Ha, and only "
             "spin-free ones are supported. Use restricted orbitals, with alpha on the "
@@ -220,12 +212,12 @@ def _in_real_orbitals(
     one_body: np.ndarray, two_body: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     miss = max(
-        largest_difference(one_body, one_body.T),
-        largest_difference(two_body, two_body.transpose(1, 0, 3, 2)),
+        tensors.largest_difference(one_body, one_body.T),
+        tensors.largest_difference(two_body, two_body.transpose(1, 0, 3, 2)),
     )
-    if miss > MIN_TOLERANCE:
+    if miss > tensors.MIN_TOLERANCE:
         raise UnsupportedError(
             f"The Hamiltonian is not Hermitian, by {miss:.1e} Ha. Add each term's "
             "conjugate, and check the order of the indices."
         )
-    return complex_orbitals.to_real(one_body, two_body, MIN_TOLERANCE)
+    return complex_orbitals.to_real(one_body, two_body, tensors.MIN_TOLERANCE)

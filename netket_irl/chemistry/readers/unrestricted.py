@@ -43,7 +43,20 @@ def spin_free(
     )
     if _omits_self_repulsion(aa, bb) and _differ_by_pauli_terms(aa, bb, ab, tolerance):
         aa = bb = symmetrized(ab)
-    _require_rotation(h_alpha, h_beta, aa, bb, ab, tolerance)
+    # If the beta integrals are a rotation of the alpha ones, those alone have the
+    # same spectrum.
+    rotation = _find_rotation(h_alpha, h_beta, aa, ab)
+    miss = max(
+        largest_difference(rotation.T @ h_alpha @ rotation, h_beta),
+        largest_difference(rotated(aa, rotation, rotation), bb),
+        largest_difference(rotated(aa, np.eye(len(aa)), rotation), ab),
+    )
+    if not miss <= tolerance:
+        raise SpinDependence(
+            "The file is unrestricted, and its beta integrals are no rotation of the "
+            f"alpha ones (they miss by {miss:.1e} Ha), so its Hamiltonian depends on "
+            "spin. Write it from RHF or ROHF orbitals."
+        )
     return h_alpha, aa
 
 
@@ -61,32 +74,6 @@ def _differ_by_pauli_terms(
         largest_difference(difference, difference.transpose(0, 3, 2, 1)) <= tolerance
         for difference in differences
     )
-
-
-def _require_rotation(
-    h_alpha: np.ndarray,
-    h_beta: np.ndarray,
-    aa: np.ndarray,
-    bb: np.ndarray,
-    ab: np.ndarray,
-    tolerance: float,
-) -> None:
-    """Refuse beta integrals that are no orthogonal rotation of the alpha ones.
-
-    If they are one, the alpha integrals alone have the same spectrum.
-    """
-    rotation = _find_rotation(h_alpha, h_beta, aa, ab)
-    miss = max(
-        largest_difference(rotation.T @ h_alpha @ rotation, h_beta),
-        largest_difference(rotated(aa, rotation, rotation), bb),
-        largest_difference(rotated(aa, np.eye(len(aa)), rotation), ab),
-    )
-    if not miss <= tolerance:
-        raise SpinDependence(
-            "The file is unrestricted, and its beta integrals are no rotation of the "
-            f"alpha ones (they miss by {miss:.1e} Ha), so its Hamiltonian depends on "
-            "spin. Write it from RHF or ROHF orbitals."
-        )
 
 
 def _find_rotation(

@@ -7,6 +7,7 @@ from pyscf.tools import fcidump
 
 from netket_irl.chemistry.readers import read_fcidump
 from netket_irl.chemistry.readers.fcidump import parse_fcidump
+from netket_irl.chemistry.readers.text import Text
 from netket_irl.errors import (
     InputError,
     IRLError,
@@ -262,10 +263,10 @@ def test_refusal_names_the_cause(read, text, error, message):
     ids=["restricted", "unrestricted"],
 )
 def test_every_cut_is_refused_or_pointed_out(text):
-    assert parse_fcidump(text).constant
+    assert parse_fcidump(Text.of(text)).constant
     for end in range(len(text.rstrip())):
         with pytest.raises((IRLError, IRLWarning)):
-            parse_fcidump(text[:end])
+            parse_fcidump(Text.of(text[:end]))
 
 
 def test_cut_is_noticed_when_the_constant_comes_first(read):
