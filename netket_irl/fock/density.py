@@ -25,7 +25,7 @@ def one_body_density(
     Both vectors are on the distinct determinants `keys`, which share their numbers
     of alpha and beta electrons. `bra` defaults to `vector`.
     """
-    alpha, beta = _words(keys)
+    alpha, beta = determinants.to_strings(keys)
     return np.array(
         threaded_map(
             lambda spins: _overlaps(*spins, 0, 1, n, vector, bra),
@@ -41,7 +41,7 @@ def two_body_density_by_spin(
 
     The spins of ``pq`` and ``rs`` are alpha-alpha, alpha-beta and beta-beta.
     """
-    alpha, beta = _words(keys)
+    alpha, beta = determinants.to_strings(keys)
     blocks = np.empty((3, n, n, n, n))
 
     def fill(index: int) -> None:
@@ -69,11 +69,6 @@ def two_body_density(
 def spin_summed(blocks: np.ndarray) -> np.ndarray:
     """The sum of the three two-body blocks and the beta-alpha one that they imply."""
     return blocks.sum(axis=0) + blocks[1].transpose(2, 3, 0, 1)
-
-
-def _words(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    alpha, beta = determinants.to_strings(keys)
-    return alpha.astype(np.uint64), beta.astype(np.uint64)
 
 
 def _overlaps(

@@ -237,6 +237,16 @@ def add_symmetric_product(
 
 
 @compiled
+def _doubled(found: Array, values: Array, count: int) -> tuple[Array, Array]:
+    """Buffers of twice the size, with the first `count` entries kept."""
+    words, elements = np.empty((2 * len(found), 2), np.int64), np.empty(2 * len(found))
+    for k in range(count):
+        words[k, ALPHA], words[k, BETA] = found[k, ALPHA], found[k, BETA]
+        elements[k] = values[k]
+    return words, elements
+
+
+@compiled
 def screened_image(
     tables: Excitations,
     words: Array,
@@ -259,53 +269,17 @@ def screened_image(
         if vector[row] == 0:
             continue
         if count + width >= len(found):
-            old_found, old_values = found, values
-            size = 2 * len(old_values)
-            found, values = np.empty((size, 2), np.int64), np.empty(size)
-            for k in range(count):
-                found[k, ALPHA], found[k, BETA] = (
-                    old_found[k, ALPHA],
-                    old_found[k, BETA],
-                )
-                values[k] = old_values[k]
+            found, values = _doubled(found, values, count)
         alpha, beta = words[row, ALPHA], words[row, BETA]
         least = cutoff / abs(vector[row])
         for entry in range(_connect(tables, alpha, beta, least, row_found, row_values)):
-            a, b, overlap = _name(
-                row_found[entry, ALPHA],
-                row_found[entry, BETA],
-                parity,
-                tables.order_shift,
-            )
+            a, b = row_found[entry, ALPHA], row_found[entry, BETA]
+            a, b, overlap = _name(a, b, parity, tables.order_shift)
             found[count, ALPHA], found[count, BETA] = a, b
             values[count] = row_values[entry] * vector[row] * overlap
             # The strings are exchanged, so that a part fills a hash table evenly.
             count += _hash(b, a) & (n_parts - 1) == part
     return found[:count].copy(), values[:count].copy()
-
-
-@compiled
-def _read_row(
-    tables: Excitations,
-    alpha: int,
-    beta: int,
-    words: Array,
-    slots: Array,
-    found: Array,
-    elements: Array,
-    positions: Array,
-) -> int:
-    """A row of H, with each entry's position in a set of determinants, or -1."""
-    count = _connect(tables, alpha, beta, 0.0, found, elements)
-    # First looks alone, which the processor can overlap. Most find an empty slot.
-    for entry in range(count):
-        slot = _hash(found[entry, ALPHA], found[entry, BETA]) & (len(slots) - 1)
-        positions[entry] = slots[slot]
-    for entry in range(count):
-        if positions[entry] >= 0:
-            slot = _slot(slots, words, found[entry, ALPHA], found[entry, BETA])
-            positions[entry] = slots[slot]
-    return count
 
 
 @compiled
@@ -334,7 +308,15 @@ def split_rows(
     chosen, totals = np.zeros((len(rows), n_drawn)), np.zeros(len(rows))
     for row in range(len(rows)):
         alpha, beta = rows[row, ALPHA], rows[row, BETA]
-        count = _read_row(tables, alpha, beta, words, slots, found, elements, positions)
+        count = _connect(tables, alpha, beta, 0.0, found, elements)
+        # First looks alone, which the processor can overlap. Most find an empty slot.
+        for entry in range(count):
+            slot = _hash(found[entry, ALPHA], found[entry, BETA]) & (len(slots) - 1)
+            positions[entry] = slots[slot]
+        for entry in range(count):
+            if positions[entry] >= 0:
+                slot = _slot(slots, words, found[entry, ALPHA], found[entry, BETA])
+                positions[entry] = slots[slot]
         total = 0.0
         for entry in range(count):
             if positions[entry] >= 0:
@@ -415,10 +397,8 @@ def _draw_row(
                 j = _lowest_bit(partners)
                 partners &= partners - 1
                 pair, below_j = n * (n * is_mixed + i) + j, (1 << j) - 1
-                entry, end = (
-                    np.int64(tables.start[pair]),
-                    np.int64(tables.start[pair + 1]),
-                )
+                entry = np.int64(tables.start[pair])
+                end = np.int64(tables.start[pair + 1])
                 while entry < end:
                     taken = entry
                     if abs(tables.value[entry]) < cutoff:
@@ -468,15 +448,7 @@ def draw_rows(
     found, values = np.empty((2 * width + 2, 2), np.int64), np.empty(2 * width + 2)
     for row in range(len(rows)):
         if count + width >= len(values):
-            old_found, old_values = found, values
-            size = 2 * len(old_values)
-            found, values = np.empty((size, 2), np.int64), np.empty(size)
-            for k in range(count):
-                found[k, ALPHA], found[k, BETA] = (
-                    old_found[k, ALPHA],
-                    old_found[k, BETA],
-                )
-                values[k] = old_values[k]
+            found, values = _doubled(found, values, count)
         alpha, beta, cutoff = rows[row, ALPHA], rows[row, BETA], cutoffs[row]
         found[count, ALPHA], found[count, BETA] = alpha, beta
         values[count] = _own_energy(tables, alpha, beta)

@@ -98,11 +98,8 @@ def bucket_builders(
             return
         by_string = np.argsort(numbers[outer], kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(numbers[outer])))
-        own = (
-            starts,
-            numbers[1 - outer][by_string].astype(np.int32),
-            members[by_string],
-        )
+        partners = numbers[1 - outer][by_string].astype(np.int32)
+        own = (starts, partners, members[by_string])
         order = np.argsort(groups.left, axis=None, kind="stable")
         string, way = np.divmod(order, groups.left.shape[1])
         lost = n * groups.lost.ravel()[order].astype(int)
@@ -113,26 +110,13 @@ def bucket_builders(
             np.unique(work[:-1] // PIECE, return_index=True)[1], len(work) - 1
         )
         # With a spin parity, beta pairs mirror alpha pairs, and mixed ones each other.
-        mirrors = (
-            bool(sector.spin_parity),
-            bool(sector.spin_parity) and n_removed == 1,
-        )
-        n_left = int(inner.left.max()) + 1
+        is_doubled = bool(sector.spin_parity)
+        mirrors = (is_doubled, is_doubled and n_removed == 1)
+        shared = (sources, bounds, *own, *inner, int(inner.left.max()) + 1, place)
 
         def build(first: int, last: int) -> Buckets:
             room = int(work[last] - work[first])
-            found = _sort_into_buckets(
-                sources,
-                bounds,
-                first,
-                last,
-                *own,
-                *inner,
-                n_left,
-                place,
-                *mirrors,
-                room,
-            )
+            found = _sort_into_buckets(*shared, *mirrors, first, last, room)
             return Buckets(elements, *found)
 
         builders.extend(partial(build, *pair) for pair in zip(cuts, cuts[1:]))
@@ -148,8 +132,6 @@ def bucket_builders(
 def _sort_into_buckets(
     sources: Array,
     bounds: Array,
-    first: int,
-    last: int,
     starts: Array,
     inner: Array,
     labels: Array,
@@ -160,6 +142,8 @@ def _sort_into_buckets(
     place: Array,
     is_doubled: bool,
     is_mirrored: bool,
+    first: int,
+    last: int,
     room: int,
 ) -> tuple[Array, Array, Array, Array]:
     """A counting sort by the inner string's residue, for each of the outer one's."""

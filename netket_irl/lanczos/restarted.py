@@ -1,6 +1,7 @@
 """Implicitly restarted Lanczos: the paper's Algorithm 1."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -65,7 +66,8 @@ def restarted_lanczos(
             f"got {tolerance} and {max_products}."
         )
     operator = Operator(matvec)
-    found, broke_down = _search(operator, start, None, k, m, tolerance, max_products)
+    search = partial(_search, operator, m, tolerance, max_products)
+    found, broke_down = search(start, None, k)
     if not (broke_down or find_degenerate):
         return found
 
@@ -75,15 +77,7 @@ def restarted_lanczos(
         fresh = xp.asarray(random.standard_normal(start.size), dtype=start.dtype)
         fresh = remove_span(found.vectors, remove_span(found.vectors, fresh))
         missing = max(k - len(found.values), 1)
-        more, _ = _search(
-            operator,
-            fresh / norm(fresh),
-            found.vectors,
-            missing,
-            m,
-            tolerance,
-            max_products,
-        )
+        more, _ = search(fresh / norm(fresh), found.vectors, missing)
         if more.status == "not_finite":
             return more
         margin = max(tolerance, ROUNDING * np.finfo(start.dtype).eps) * operator.scale
@@ -103,12 +97,12 @@ def restarted_lanczos(
 
 def _search(
     operator: Operator,
-    start: Vector,
-    locked: Vector,
-    k: int,
     m: int,
     tolerance: float,
     max_products: int,
+    start: Vector,
+    locked: Vector,
+    k: int,
 ) -> tuple[LanczosResult, bool]:
     """Iterate outside `locked`. Also says whether the basis broke down early."""
     dimension = start.size - (0 if locked is None else len(locked))
