@@ -1,5 +1,6 @@
 """The same Hamiltonian in other active orbitals, and its natural orbitals."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from netket_irl.fock.density import one_body_density
 from netket_irl.hamiltonian.system import CALLER, System, symmetrised, with_exact_zeros
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
+from netket_irl.selected_ci.probe import Candidate
+from netket_irl.selected_ci.problem import Problem
 
 # A rough vector is enough: an error in the orbitals costs compactness, not accuracy.
 ROUGH_SIZE, ROUGH_TOLERANCE = 8_000, 1e-4
@@ -93,13 +96,18 @@ def require_free_irrep(system: System) -> None:
 
 
 def natural_rotation(
-    system: System, n_states: int = 1
+    system: System, n_states: int = 1, states: Sequence[Candidate] = ()
 ) -> tuple[np.ndarray, tuple[int, ...]]:
     """The natural orbitals of the lowest states, fullest first, and their labels.
 
-    They diagonalise, irrep by irrep, the mean density of rough selected-CI vectors.
+    They diagonalise, irrep by irrep, the mean density of rough selected-CI vectors:
+    the given `states`, or those of a quick search.
     """
-    density, labels = _rough_density(system, n_states), np.array(system.orbital_irreps)
+    # A new search, since a remembered one depends on how many states it looked for.
+    problem, labels = replace(system.problem), np.array(system.orbital_irreps)
+    if len(states := states or problem.quick_states(n_states)) < n_states:
+        states = problem.lowest_states(n_states)
+    density = _rough_density(problem, states)
     rotation, occupations = np.zeros_like(density), np.zeros(len(labels))
     for label in np.unique(labels):
         own = np.ix_(labels == label, labels == label)
@@ -108,10 +116,8 @@ def natural_rotation(
     return with_positive_peaks(rotation[:, order]), tuple(labels[order].tolist())
 
 
-def _rough_density(system: System, n_states: int) -> np.ndarray:
-    # A new search, since a remembered one depends on how many states it looked for.
-    problem, n = replace(system.problem), system.integrals.n_orbitals
-    candidates = problem.lowest_states(n_states)
+def _rough_density(problem: Problem, candidates: Sequence[Candidate]) -> np.ndarray:
+    n = problem.integrals.n_orbitals
     states: list[SparseState] = []
     density = np.zeros((n, n))
     for candidate in candidates:
@@ -128,7 +134,7 @@ def _rough_density(system: System, n_states: int) -> np.ndarray:
             )
         states.append(solution.state)
         density += one_body_density(*sector.expand(*solution.state), n).sum(axis=0)
-    return density / n_states
+    return density / len(states)
 
 
 def _fullest_first(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

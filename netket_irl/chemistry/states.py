@@ -1,29 +1,23 @@
 """The irrep and spin of a state on a set, and whether they are the expected ones."""
 
 import warnings
-from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import IRLWarning
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.eigenstates import SparseState
-from netket_irl.selected_ci.probe import Candidate
 from netket_irl.selected_ci.problem import Problem
 
 MULTIPLETS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
-# Relative to the Hamiltonian's scale. Levels this close are one, as at dissociation.
-DEGENERATE = 1e-7
-# A cut set leaves <S^2> within this of a multiplet's. A mixture lies further off.
-SPIN_IMPURITY = 0.5
+# A cut set leaves <S^2> within this of a multiplet's, and a whole sector within that.
+SPIN_IMPURITY, SPIN_ROUNDING = 0.5, 0.01
 TOO_CLOSE = (
-    "Another irrep or spin lies too close to tell which is lower. Pin each with irrep "
-    "and total_spin, and compare their energies."
+    "Another state lies too close to tell which is lower. Pin each irrep and spin with "
+    "irrep and total_spin and compare their energies, or give an accuracy more time."
 )
-_SURPRISES: WeakKeyDictionary[System, dict[int, list[str]]] = WeakKeyDictionary()
 
 
 def irrep_of(system: System, state: SparseState) -> int:
@@ -47,54 +41,41 @@ def describe_spin(twice: int) -> str:
 
 def announced_problem(system: System, state: int) -> Problem:
     """The problem, once its sectors are probed and any surprise is announced."""
-    known = _SURPRISES.setdefault(system, {})
-    if state not in known:
-        known[state] = surprises(system, state)
-    for message in known[state]:
+    for message in surprises(system, state):
         warnings.warn(message, IRLWarning, stacklevel=3)
     return system.problem
 
 
 def surprises(system: System, state: int) -> list[str]:
     """What the user should hear about the state that the search has found."""
-    found = system.problem.lowest_states(state + 1)[-1]
-    messages, is_close = [], found.contested
-    if not state and system.irrep_names and system.irrep is None:
-        irrep, names = irrep_of(system, found.solution.state), system.irrep_names
-        if irrep != system.implied_irrep:
-            if _lies_below(found, replace(system.problem, irrep=system.implied_irrep)):
-                messages.append(
-                    f"The lowest state is in irrep {names[irrep]}, not the irrep "
-                    f"{names[system.implied_irrep]} that the input implies. To get "
-                    "that one, pin it with irrep (--irrep)."
-                )
-            else:
-                is_close = True
-    if not state and system.total_spin is None:
+    found, rivals, _, _, is_contested, is_exact = system.problem.verdicts(state + 1)[-1]
+    if is_contested or state:
+        return [TOO_CLOSE] * is_contested
+    messages = []
+    if system.irrep_names and system.irrep is None:
+        irreps = [irrep_of(system, c.solution.state) for c in (found, *rivals)]
+        if system.implied_irrep not in irreps:
+            names = system.irrep_names
+            messages.append(
+                f"The lowest state is in irrep {names[irreps[0]]}, not the irrep "
+                f"{names[system.implied_irrep]} that the input implies. To get "
+                "that one, pin it with irrep (--irrep)."
+            )
+    if system.total_spin is None:
         implied = abs(system.n_electrons[0] - system.n_electrons[1])
-        squared = spin_squared(found.sector, found.solution.state)
-        twice = implied + 2 * round(((1 + 4 * squared) ** 0.5 - 1 - implied) / 2)
-        if twice != implied:
-            # A rough vector mixes spins that are nearly degenerate.
-            is_pure = abs(squared - twice * (twice + 2) / 4) < SPIN_IMPURITY
-            pinned = replace(system.problem, total_spin=implied)
-            if is_pure and _lies_below(found, pinned):
-                messages.append(
-                    f"The lowest state is a {describe_spin(twice)} (<S^2> = "
-                    f"{squared:.2f}), not the {describe_spin(implied)} that the input "
-                    f"implies. To get that one, pin total_spin={implied / 2:g} "
-                    "(--total-spin)."
-                )
-            else:
-                is_close = True
-    return [TOO_CLOSE] * is_close + messages
-
-
-def _lies_below(found: Candidate, pinned: Problem) -> bool:
-    """Whether a state is measurably lower than any that obeys a pin."""
-    try:
-        rival = pinned.lowest_states(1)[0]
-    except InputError:  # No state obeys it.
-        return True
-    noise = DEGENERATE * found.solution.matrix.scale + rival.solution.pair.residual
-    return bool(rival.estimate - found.estimate > noise)
+        squares = [spin_squared(c.sector, c.solution.state) for c in (found, *rivals)]
+        twice = implied + 2 * round(((1 + 4 * squares[0]) ** 0.5 - 1 - implied) / 2)
+        impurity = np.abs(np.array(squares) - twice * (twice + 2) / 4)
+        if twice != implied and impurity.max() < SPIN_IMPURITY:
+            messages.append(
+                f"The lowest state is a {describe_spin(twice)} (<S^2> = "
+                f"{squares[0]:.2f}), not the {describe_spin(implied)} that the input "
+                f"implies. To get that one, pin total_spin={implied / 2:g} "
+                "(--total-spin)."
+            )
+        elif is_exact and impurity[0] > SPIN_ROUNDING:
+            messages.append(
+                "Several spins share the lowest level, and the state mixes them. For a "
+                "pure one, pin total_spin (--total-spin)."
+            )
+    return messages

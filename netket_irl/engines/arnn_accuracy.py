@@ -9,9 +9,9 @@ import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
-from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP, natural_rotation
-from netket_irl.chemistry.states import TOO_CLOSE, announced_problem, surprises
+from netket_irl.chemistry.molecule import Molecule, system_of
+from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP
+from netket_irl.chemistry.states import announced_problem
 from netket_irl.driver import VMC_IRL, checkpoint
 from netket_irl.driver.progress import phases_shown, step_bar
 from netket_irl.engines.arnn_training import (
@@ -22,6 +22,7 @@ from netket_irl.engines.arnn_training import (
 )
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.locality import is_rotatable, turned
+from netket_irl.engines.orbitals import Settler
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
 from netket_irl.fitted_ci.blas import blas_threads
@@ -35,8 +36,7 @@ from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicARNN
 from netket_irl.models.routed import RoutedNetwork
 from netket_irl.models.routing import RoutedLayout
-from netket_irl.selected_ci.ladder import residual_for
-from netket_irl.selected_ci.selection import SetSolution
+from netket_irl.selected_ci.selection import SetSolution, residual_for
 from netket_irl.selected_ci.space import Space
 
 # Below this part of the energy, its rounding would decide whether an accuracy is met.
@@ -66,39 +66,38 @@ def solve_to_accuracy(molecule: Molecule, job: Job) -> list[Trained]:
             f"rounding. Ask for {10 ** np.ceil(np.log10(finest)):g} or more."
         )
     found: list[Trained] = []
+    with blas_threads(1):
+        settler = Settler(system_of(molecule), count, goal)
     for index, task in enumerate(job.tasks):
         share = time.monotonic() + goal.seconds_left / (count - index)
         own = replace(goal, deadline=share, seed=goal.seed + index)
         with blas_threads(1):
             if task.saved:
-                molecule = molecule_of(task.saved.system)
+                molecule = molecule if index else settler.settled(task.saved.system)
                 start = _continued(molecule, found, task.saved)
             elif index:
                 warm = _warm(molecule, found, task.earlier, own)
                 start = warm or _cold(molecule, found)
             else:
                 molecule, start = _in_chosen_orbitals(
-                    molecule, count, task.earlier, own
+                    molecule, settler, task.earlier, own
                 )
             found.append(_grown(molecule, found, start, own, job))
     return found
 
 
 def _in_chosen_orbitals(
-    molecule: Molecule, n_states: int, earlier: Trained | None, goal: Goal
+    molecule: Molecule, settler: Settler, earlier: Trained | None, goal: Goal
 ) -> tuple[Molecule, Start]:
-    """An earlier result's orbitals if its network still serves, else natural ones."""
+    """An earlier result's orbitals if its network still serves, else compact ones."""
     system = system_of(molecule)
     if earlier and is_rotatable(system) and _has_rotation_for(earlier, system):
         assert earlier.rotation is not None
         labels = earlier.system.orbital_irreps
-        moved = molecule_of(turned(system, earlier.rotation, labels))
+        moved = settler.settled(turned(system, earlier.rotation, labels))
         if start := _warm(moved, [], earlier, goal):
-            system_of(moved).problem.lowest_states(n_states)
             return moved, start
-    if is_rotatable(system):
-        molecule = molecule_of(turned(system, *natural_rotation(system, n_states)))
-    system_of(molecule).problem.lowest_states(n_states)
+    molecule = settler.settled(settler.compact())
     return molecule, _cold(molecule, [])
 
 
@@ -145,7 +144,7 @@ def _warm(
     space = _space(molecule, reading.sector, lower)
     guess = _judge_of(earlier).objective.solution.state
     solution = space.follow(
-        guess, residual_for(goal.accuracy, wanted.solution.matrix.scale)
+        guess, residual_for(goal.accuracy, wanted.solution.matrix.scale, space.gap)
     )
     gap = Objective(reading, solution).gap(network) * solution.matrix.scale
     return (
@@ -197,10 +196,10 @@ def _grown(
     growth, best = Growth(space, goal), task.saved and task.saved.trained
     outcome = task.saved.outcome if task.saved else job.outcome()
     outcome.accuracy, done = goal.accuracy, best.driver.step_count if best else 0
-    if not task.saved or outcome.is_contested:
-        outcome.is_contested = _is_too_close(system_of(molecule), len(lower))
     # Which state is the next depends on those below it.
-    outcome.is_contested |= any(trained.is_contested for trained in lower)
+    problem = announced_problem(system_of(molecule), len(lower))
+    verdicts = problem.verdicts(len(lower) + 1)
+    outcome.is_contested = any(verdict.is_contested for verdict in verdicts)
     if best:
         growth.best = Round(_judge_of(best), _routed_network(best), 0)
 
@@ -236,11 +235,6 @@ def _grown(
     if not best.accuracy_met:
         warnings.warn(_shortfall(best, goal, growth.limit), IRLWarning, stacklevel=5)
     return best
-
-
-def _is_too_close(system: System, index: int) -> bool:
-    announced_problem(system, index)
-    return TOO_CLOSE in surprises(system, index)
 
 
 def _state(molecule: Molecule, network: RoutedNetwork, goal: Goal) -> nk.vqs.MCState:

@@ -121,6 +121,8 @@ class Growth:
         self, count: int, start: SetSolution, network: RoutedNetwork | None = None
     ) -> Iterator[Round]:
         """Up to `count` rounds. A `network` that was fitted near `start` is refined."""
+        if self.best and (stored := self.best.judge.estimate):
+            self.best.judge.estimate = self._space.among_rivals(stored)
         if network is not None:
             judge = Judge(self._space, Objective(network.reading, start))
             first = self._refined(judge, network)
@@ -228,6 +230,9 @@ class Growth:
             judge = self._judge_of(ladder.solution)
             estimate = self._estimate(judge, ladder)
             missing = ladder.solution.ritz_value - estimate.lowest
+            if estimate.is_contested:
+                # No larger set of this state would tell anything about the other.
+                self.limit, missing = self.limit or "doubt", estimate.correction
             if (
                 self.limit
                 or ladder.is_at_top

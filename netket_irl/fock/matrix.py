@@ -25,6 +25,9 @@ FEWEST_ROWS, MOST_ROWS, BUFFER_ENTRIES = 16, 256, 2_000_000
 UNCHECKED_PIECES, TRIAL_PIECES = 64, 8
 # The lowest determinants that stand for a typical excitation.
 N_TYPICAL = 64
+# Random determinants that stand for a sector's rows. Rows of up to this many elements
+# for each orbital are a lattice's, and are listed faster than buckets are built.
+N_TYPICAL_ROWS, SPARSE_ROW = 8, 4
 # Determinants in one thread's task, where each costs only nanoseconds.
 LIGHT_TASK = 65_536
 
@@ -94,7 +97,7 @@ class SetMatrix:
         cls, integrals: Integrals, sector: Sector, keys: np.ndarray
     ) -> "SetMatrix":
         """The same matrix in buckets, built many times faster on a selected set."""
-        if sum(sector.n_particles) < 2:
+        if sum(sector.n_particles) < 2 or is_sparse(integrals, sector):
             return cls.from_integrals(integrals, sector, keys)
         buckets = _built(residues.bucket_builders(integrals, sector, keys), len(keys))
         diagonal = _electronic_energies(integrals, keys)
@@ -177,6 +180,26 @@ def _electronic_energies(integrals: Integrals, keys: np.ndarray) -> np.ndarray:
 def diagonal(integrals: Integrals, keys: np.ndarray) -> np.ndarray:
     """The energies of single determinants."""
     return _electronic_energies(integrals, keys) + integrals.constant
+
+
+def row_length(integrals: Integrals, sector: Sector) -> float:
+    """About how many elements a row of the whole sector has."""
+    random, n = np.random.default_rng(0), sector.n_orbitals
+    alpha, beta = (
+        random.permuted(np.tile(np.arange(n) < count, (N_TYPICAL_ROWS, 1)), axis=1)
+        for count in sector.n_particles
+    )
+    words = determinants.to_words(determinants.from_outcomes(alpha + 2 * beta))
+    width = integrals.max_connections(sector.n_particles)
+    _, elements = kernels.screened_image(
+        integrals.excitations, words, np.ones(len(words)), 0.0, width, 0, 0, 1
+    )
+    return len(elements) / len(words)
+
+
+def is_sparse(integrals: Integrals, sector: Sector) -> bool:
+    """Whether the rows are as short as a lattice's."""
+    return row_length(integrals, sector) <= SPARSE_ROW * sector.n_orbitals
 
 
 def hash_table(words: np.ndarray, room: int = 4) -> tuple[np.ndarray, np.ndarray]:

@@ -140,11 +140,14 @@ def estimate(
     constraints: Constraints,
     solution: SetSolution,
     most_rows: float = np.inf,
+    gap: float = 0.0,
 ) -> FCIEstimate:
-    """Follow the corrected energy along a line, to where the correction vanishes."""
+    """Follow the corrected energy along a line, to where the correction vanishes.
+
+    `gap` is the distance to the sector's next level, if that is known.
+    """
     scale = solution.matrix.scale
-    # The Ritz value's own error is about this, if the next level is not far closer.
-    unsolved = solution.pair.residual**2 / (selection.LEAST_COST * scale)
+    unsolved = selection.unsolved(solution.pair.residual, scale, gap)
     if len(solution.matrix.keys) == sector.size:
         return FCIEstimate(solution.ritz_value, unsolved, 0.0, True)
     return extrapolated(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from netket_irl.selected_ci.extrapolation import second_order
-from netket_irl.selected_ci.selection import GROWTH, GUIDING_TOLERANCE, SetSolution
+from netket_irl.selected_ci.selection import GROWTH, SetSolution, residual_for
 from netket_irl.selected_ci.space import Space
 
 # Rows for a correction that only steers, which is then good to 6%.
@@ -19,16 +19,8 @@ FIRST_POWER, POWERS = 1.0, (0.4, 3.0)
 LEAST_GROWTH, OVERSHOOT = 1.3, 1.05
 # From this part of a sector on, the rest is taken too, and the vector is exact.
 MOST_OF_SECTOR = 0.5
-# The residual, as a part of the root of the accuracy. The Ritz value is then off by a
-# hundredth of the accuracy at most.
-RESIDUAL = 0.02
 # Seconds on one core for a state and for a row, before any have been timed.
 FIRST_SECONDS_PER_STATE, FIRST_SECONDS_PER_ROW = 5e-5, 5e-4
-
-
-def residual_for(accuracy: float, scale: float) -> float:
-    """The eigensolver's tolerance that an accuracy calls for."""
-    return min(RESIDUAL * (accuracy / scale) ** 0.5, GUIDING_TOLERANCE)
 
 
 class Ladder:
@@ -49,7 +41,7 @@ class Ladder:
         report: Callable[[str], None],
     ) -> None:
         self._space, self._report, self._power = space, report, FIRST_POWER
-        self._tolerance = residual_for(accuracy, start.matrix.scale)
+        self._tolerance = residual_for(accuracy, start.matrix.scale, space.gap)
         self._correction = np.nan
         self.seconds_per_state = FIRST_SECONDS_PER_STATE
         self.seconds_per_row = FIRST_SECONDS_PER_ROW

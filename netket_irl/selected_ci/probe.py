@@ -1,15 +1,17 @@
-"""Finds which sectors hold the lowest states, by a tournament on growing sets."""
+"""A quick search for the lowest states, by a tournament on growing sets.
+
+Its vectors decide the shapes of models, so stored weights need them to stay the same.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from netket_irl.fock import determinants
 from netket_irl.fock.integrals import Integrals
-from netket_irl.fock.matrix import diagonal
+from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
-from netket_irl.selected_ci import selection
+from netket_irl.selected_ci import seeds, selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.selection import SetSolution
 
@@ -19,8 +21,6 @@ ROUNDS = ((400, 1e-4, 1e-2), (2_000, 1e-5, 1e-3), (10_000, 1e-7, 0.0))
 SEED_TOLERANCE = 1e-3
 # A sector up to this size, or up to WORTH_CUTTING times a round's set, is solved whole.
 SMALL_SECTOR, WORTH_CUTTING = 1_500, 3
-# Determinants of each irrep that the search keeps, and how many times as many it gives.
-BEAM, SEEDS_PER_BEAM = 24, 8
 # Levels this close, in units of the matrix's scale, are degenerate.
 TIE = 1e-10
 # Cut sets split a degenerate pair by less than this part of their doubt.
@@ -31,7 +31,7 @@ TERMS_PER_STATE = 200
 DOUBT = 0.7
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """A rough solution for one state.
 
@@ -40,14 +40,33 @@ class Candidate:
         solution: Its vector on a set.
         estimate: Its Ritz value plus a second-order correction. No network has it.
         doubt: How far the true level may lie from the estimate.
-        contested: Whether a state left out of the result may lie lower.
     """
 
     sector: Sector
     solution: SetSolution
     estimate: float
     doubt: float
-    contested: bool = False
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether its set is less than its sector."""
+        return len(self.solution.matrix.keys) < self.sector.size
+
+    @property
+    def least(self) -> float:
+        """The lowest that the true level may be."""
+        return self.estimate - self.doubt
+
+    @property
+    def most(self) -> float:
+        """The highest that the true level may be."""
+        return self.estimate + self.doubt
+
+    def overlap(self, other: "Candidate") -> float:
+        """The size of the two vectors' overlap."""
+        keys, vector = self.solution.state
+        shared = abs(float(other.solution.state.on(keys) @ vector))
+        return shared if self.sector == other.sector else 0.0
 
 
 def lowest_states(
@@ -59,7 +78,7 @@ def lowest_states(
     """
     sectors = [sector for sector in sectors if sector.size]
     large = [sector for sector in sectors if sector.size > SMALL_SECTOR]
-    seeds = _low_determinants(integrals, large[0]) if large else np.zeros(0, np.int64)
+    low = seeds.lowest(integrals, large[0]) if large else np.zeros(0, np.int64)
     alive: list[Candidate] = []
     for stage, (size, tolerance, margin) in enumerate(ROUNDS):
         ranked = []
@@ -72,51 +91,58 @@ def lowest_states(
             else:
                 # A spare root, since a cut set can put two levels in the wrong order.
                 n_roots = len(earlier) or count + 1
-                own = np.unique(sector.canonical(seeds[sector.contains(seeds)]))
+                own = inside(sector, low)
                 if not (earlier or len(own)):
                     continue
-                earlier = earlier or _roots(
+                earlier = earlier or roots(
                     integrals, sector, own, [], n_roots, total_spin, SEED_TOLERANCE, 0.0
                 )
-                grown = [
-                    selection.reselect(
-                        integrals, sector, c.solution.state, c.solution.ritz_value, size
-                    ).keys
-                    for c in earlier
-                ]
-                keys = np.unique(np.concatenate([own, *grown]))
-            ranked += _roots(
+                if not earlier:
+                    continue
+                keys = np.union1d(own, reselected(integrals, earlier, size))
+            ranked += roots(
                 integrals, sector, keys, earlier, n_roots, total_spin, tolerance, margin
             )
         if not ranked:
             return []
-        bar = sorted(c.estimate + c.doubt for c in ranked)[:count][-1]
-        alive = [c for c in ranked if c.estimate - c.doubt <= bar]
+        bar = sorted(c.most for c in ranked)[:count][-1]
+        alive = [c for c in ranked if c.least <= bar]
         if len(alive) <= count and (count == 1 or stage):
             break
-    return _winners(alive, count)
+    return winners(alive, count)
 
 
-def _winners(alive: list[Candidate], count: int) -> list[Candidate]:
-    winners: list[Candidate] = []
-    while alive and len(winners) < count:
+def winners(
+    alive: list[Candidate], count: int, split: float = SPLIT
+) -> list[Candidate]:
+    """The lowest, or earlier ones within rounding or this part of a cut set's doubt."""
+    chosen: list[Candidate] = []
+    while alive and len(chosen) < count:
         best = min(alive, key=lambda c: c.estimate)
         level = best.estimate + TIE * best.solution.matrix.scale
-        level += SPLIT * best.doubt if _is_cut(best) else 0
-        winners.append(next(c for c in alive if c.estimate <= level))
-        alive = [c for c in alive if c is not winners[-1]]
-    last = winners[-1]
-    rivals = [c for c in alive if c.sector != last.sector and _is_cut(c)]
-    if any(abs(c.estimate - last.estimate) > SPLIT * last.doubt for c in rivals):
-        winners[-1] = replace(last, contested=True)
-    return winners
+        level += split * best.doubt * best.is_cut
+        chosen.append(next(c for c in alive if c.estimate <= level))
+        alive = [c for c in alive if c is not chosen[-1]]
+    return chosen
 
 
-def _is_cut(candidate: Candidate) -> bool:
-    return len(candidate.solution.matrix.keys) < candidate.sector.size
+def inside(sector: Sector, keys: np.ndarray) -> np.ndarray:
+    """The sector's basis states that hold any of these determinants."""
+    return np.unique(sector.canonical(keys[sector.contains(keys)]))
 
 
-def _roots(
+def reselected(integrals: Integrals, found: list[Candidate], size: int) -> np.ndarray:
+    """The union of the `size` basis states that matter most to each candidate."""
+    grown = [
+        selection.reselect(
+            integrals, c.sector, c.solution.state, c.solution.ritz_value, size
+        ).keys
+        for c in found
+    ]
+    return np.unique(np.concatenate(grown))
+
+
+def roots(
     integrals: Integrals,
     sector: Sector,
     keys: np.ndarray,
@@ -125,7 +151,9 @@ def _roots(
     total_spin: int | None,
     tolerance: float,
     margin: float,
+    matrix: SetMatrix | None = None,
 ) -> list[Candidate]:
+    """The `count` lowest states on a set, starting from the `earlier` ones."""
     found: list[Candidate] = []
     for root in range(count):
         vector = np.zeros(len(keys))
@@ -137,7 +165,7 @@ def _roots(
             Constraints(total_spin, [c.solution.state for c in found]),
             SparseState(keys, vector),
             tolerance,
-            found[0].solution.matrix if found else None,
+            found[0].solution.matrix if found else matrix,
         )
         if solution is None:
             break
@@ -150,33 +178,3 @@ def _roots(
             doubt += DOUBT * gain + margin * solution.matrix.scale
         found.append(Candidate(sector, solution, estimate, doubt))
     return found
-
-
-def _low_determinants(integrals: Integrals, sector: Sector) -> np.ndarray:
-    """The lowest determinants of every irrep, by a beam search over single moves."""
-    n = sector.n_orbitals
-    filled = np.argsort(np.diag(integrals.one_body), kind="stable")
-    bits = determinants.orbital_bits(n)
-    alpha, beta = (
-        bits[filled[:count]].sum(keepdims=True) for count in sector.n_particles
-    )
-    beam = determinants.from_strings(alpha, beta, n)
-    first, second = np.triu_indices(n, 1)
-    swaps = bits[first] | bits[second]
-    for _ in range(2 * n):
-        reached, strings = [beam], determinants.to_strings(beam)
-        for spin in range(2):
-            row, swap = np.nonzero(
-                np.bitwise_count(strings[spin][:, None] & swaps) == 1
-            )
-            moved = [own[row] for own in strings]
-            moved[spin] ^= swaps[swap]
-            reached.append(determinants.from_strings(moved[0], moved[1], n))
-        keys = determinants.distinct(np.concatenate(reached))
-        keys = keys[np.argsort(diagonal(integrals, keys), kind="stable")]
-        irreps = sector.irreps_of(keys)
-        by_irrep = [keys[irreps == irrep] for irrep in np.unique(irreps)]
-        previous, beam = beam, np.concatenate([own[:BEAM] for own in by_irrep])
-        if np.array_equal(previous, beam):
-            break
-    return np.concatenate([own[: SEEDS_PER_BEAM * BEAM] for own in by_irrep])

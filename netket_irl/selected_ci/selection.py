@@ -43,6 +43,9 @@ NOISE = 0.01
 # An error in any amplitude costs at least this much of the matrix's scale, since even
 # a determinant at the state's own energy couples to others.
 LEAST_COST = 0.05
+# The part of an accuracy that an eigensolver may leave, and the least residual that
+# rounding lets it reach.
+UNSOLVED_SHARE, FINEST_RESIDUAL = 0.01, 1e-13
 
 
 class Neighbours(NamedTuple):
@@ -75,6 +78,18 @@ class SetSolution(NamedTuple):
         """What a unit of squared error costs on each state, in the matrix's scale."""
         gaps = np.abs(self.matrix.diagonal - self.pair.value)
         return np.maximum(gaps / self.matrix.scale, LEAST_COST)
+
+
+def unsolved(residual: float, scale: float, gap: float) -> float:
+    """How far a Ritz value may lie above its level, if the next is `gap` higher."""
+    return residual and residual**2 / max(min(gap, LEAST_COST * scale), residual)
+
+
+def residual_for(accuracy: float, scale: float, gap: float) -> float:
+    """The tolerance at which little of an accuracy is left :func:`unsolved`."""
+    allowed = UNSOLVED_SHARE * accuracy
+    residual = (allowed * max(min(gap, LEAST_COST * scale), allowed)) ** 0.5
+    return float(np.clip(residual / scale, FINEST_RESIDUAL, GUIDING_TOLERANCE))
 
 
 def first_order(couplings: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.selected_ci import extrapolation, probe, selection
+from netket_irl.selected_ci.contest import SLACK
 from netket_irl.selected_ci.eigenstates import (
     VANISHING,
     Constraints,
@@ -25,6 +26,7 @@ from netket_irl.selected_ci.eigenstates import (
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.selected_ci.problem import Problem
 from netket_irl.selected_ci.selection import SetSolution
+from netket_irl.selected_ci.verdict import Verdict
 
 # A whole sector up to this size has its elements listed, which is then the faster way.
 LARGEST_LISTED = 30_000
@@ -76,6 +78,20 @@ class Space:
         build = SetMatrix.from_integrals if is_small else SetMatrix.from_residues
         return build(self.integrals, self.sector, self.sector.all_keys())
 
+    @property
+    def _verdict(self) -> Verdict | None:
+        """How the problem's level of this number stands among its rivals."""
+        if self.problem:
+            with suppress(InputError):  # the lower states may break the molecule's pins
+                return self.problem.verdicts(len(self.constraints.lower_states) + 1)[-1]
+        return None
+
+    @property
+    def gap(self) -> float:
+        """The measured distance to the sector's next level, or 0."""
+        verdict = self._verdict
+        return verdict.gap if verdict and verdict.best.sector == self.sector else 0.0
+
     def is_whole(self, solution: SetSolution) -> bool:
         """Whether a solution's set is the whole sector."""
         return len(solution.matrix.keys) == self.sector.size
@@ -116,9 +132,19 @@ class Space:
         problem, count = self._problem, len(self.constraints.lower_states) + 1
         tolerance = selection.GUIDING_TOLERANCE
         with suppress(InputError):  # the lower states may break the molecule's pins
-            guess = self._rewritten(problem.lowest_states(count)[-1])
+            found, sure = problem.lowest_states(count)[-1], problem.verdicts(count)[-1]
+            if (
+                found.sector == sure.best.sector
+                and found.overlap(sure.best) < SURVIVING
+            ):
+                found = sure.best
+            guess = self._rewritten(found)
             if len(guess.keys) and self._surviving(guess) > SURVIVING:
-                return self.follow(guess, tolerance)
+                is_whole = found.sector == self.sector and not found.is_cut
+                matrix = (
+                    found.solution.matrix if is_whole and problem.accuracy else None
+                )
+                return self.follow(guess, tolerance, matrix)
         # The model is for another sector, or the lower states are not the lowest.
         searched = replace(
             self.constraints.within or self.sector, spin_parity=self.sector.spin_parity
@@ -186,12 +212,31 @@ class Space:
             solution = self.follow(
                 solution.state, extrapolation.TOLERANCE, solution.matrix
             )
-        sector = self.sector
+        sector, verdict = self.sector, self._verdict
+        if verdict and verdict.is_exact and self._problem.accuracy:
+            level, error = verdict.best.estimate, verdict.best.doubt
+            missing = 0.0 if self.is_whole(solution) else solution.ritz_value - level
+            if verdict.best.sector == sector:
+                return FCIEstimate(level, error, missing, True, verdict.is_contested)
         if not self.is_closed and self._problem.irrep is None:
             # The model's symmetry holds only nearly, and the true state leaves it.
             sector = replace(sector, orbital_irreps=(), irrep=0)
-        return extrapolation.estimate(
-            self.integrals, sector, self.constraints, solution, most_rows
+        search = (self.integrals, sector, self.constraints, solution)
+        return self.among_rivals(extrapolation.estimate(*search, most_rows, self.gap))
+
+    def among_rivals(self, own: FCIEstimate) -> FCIEstimate:
+        """An estimate for one state, widened and marked if another may lie lower."""
+        if (verdict := self._verdict) is None:
+            return own
+        if (accuracy := self._problem.accuracy) is None:
+            return own._replace(is_contested=verdict.is_contested)
+        best = verdict.best
+        lowest = best.most if best.sector == self.sector else best.least
+        lowest = min(lowest, verdict.floor)
+        is_undercut = own.is_trusted and lowest < own.lowest - SLACK * accuracy
+        return own._replace(
+            error=max(own.error, (own.value - lowest) / extrapolation.MARGIN),
+            is_contested=bool(verdict.is_contested or is_undercut),
         )
 
 
