@@ -167,9 +167,7 @@ class CIProtocol(lib.StreamObject):
             filled = np.flatnonzero([string >> p & 1 for p in range(norb)])
             return bin(string) if return_strs else filled
 
-        alpha, beta = (
-            x.astype(np.uint64).tolist() for x in determinants.to_strings(keys)
-        )
+        alpha, beta = (x.tolist() for x in determinants.to_strings(keys))
         rows = sorted(zip(alpha, beta, values[kept]))
         return [(value, spelt(first), spelt(second)) for first, second, value in rows]
 

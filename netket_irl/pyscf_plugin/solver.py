@@ -1,16 +1,16 @@
 """The network as the active-space solver of PySCF's CASCI and CASSCF."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from netket_irl.chemistry.molecule import Molecule, molecule_of
+from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.systems import Request, from_record
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 from netket_irl.hamiltonian.system import symmetrised
 from netket_irl.limits import require_orbitals
 from netket_irl.pyscf_plugin import mcpdft, wfnsym
@@ -125,9 +125,8 @@ class PySCFSolver(CIProtocol):
             first_irrep=0,
         )
         total_spin = self._total_spin(abs(n_alpha - n_beta) / 2)
-        pins = Request(
-            irrep=_pinned_irrep(symmetry, labels, norb), total_spin=total_spin
-        )
+        irrep = _pinned_irrep(symmetry, labels, norb)
+        pins = Request(irrep=irrep, total_spin=total_spin)
         molecule = molecule_of(from_record(record, None, None, pins))
         request = (molecule.hilbert, symmetry, total_spin, n_roots, self._settings())
         found, self._last = wfnsym.lowest_roots(
@@ -137,11 +136,9 @@ class PySCFSolver(CIProtocol):
         self.converged = all(x.converged or x.accuracy_met for x in found)
         # A missed accuracy has had its own warning.
         if not self.converged and self.accuracy is None:
-            warnings.warn(
+            warn(
                 "The network has not converged to an eigenstate of the active space. "
-                "Set accuracy, or raise n_parameters or steps, for a lower energy.",
-                IRLWarning,
-                stacklevel=2,
+                "Set accuracy, or raise n_parameters or steps, for a lower energy."
             )
         mcpdft.accept_results()
         energies = np.array([result.energy for result in found])
