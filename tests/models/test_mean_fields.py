@@ -158,6 +158,34 @@ def test_an_order_is_as_low_as_pyscf_gets_when_told_it(shape, k, u, v, name, gue
     assert ours.energy == pytest.approx(settled, abs=1e-5)
 
 
+def test_stripes_are_named_by_the_direction_of_their_walls():
+    hopping, x, y = torus(8, 8)
+    listed = {start.name: start for start in found(hopping, (28, 28), 8)}
+    for name, waves in [
+        ("striped", {(3, 4), (5, 4), (4, 3), (4, 5)}),
+        ("diagonally striped", {(3, 3), (5, 5), (3, 5), (5, 3)}),
+    ]:
+        picture = np.zeros((8, 8))
+        picture[x, y] = moments(listed[name])
+        assert divmod(np.abs(np.fft.fft2(picture)).argmax(), 8) in waves
+
+
+def test_the_unit_of_energy_changes_nothing():
+    hopping = torus(4, 4)[0]
+    plain, small = (found(x * hopping, (7, 7), x * 8) for x in (1, 2.0**-14))
+    assert [x.name for x in small] == [x.name for x in plain]
+    assert [x.energy * 2**14 for x in small] == pytest.approx([x.energy for x in plain])
+
+
+@pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
+def test_stretched_nitrogen_is_two_opposed_quartets():
+    molecule = irl.Molecule("N 0 0 0; N 0 0 2.5", "6-31g").with_orbitals("local")
+    best = starts(molecule.hamiltonian.system.integrals, (7, 7))[0]
+    atom = scf.UHF(gto.M(atom="N", basis="6-31g", spin=3, verbose=0)).kernel()
+    assert best.name == "centres opposed"
+    assert best.energy == pytest.approx(2 * atom, abs=5e-3)
+
+
 def test_random_guesses_find_what_no_wave_does():
     hopping = torus(4, 8)[0]
     lattice = model(hopping, (14, 14), 4)

@@ -23,7 +23,7 @@ def _best_share(
     return fall, fall / curvature if curvature > fall > 0 else 1.0
 
 
-class Descent:
+class Relaxation:
     """Optimally damped steps from a guess. ``best`` is the lowest determinant met."""
 
     def __init__(
@@ -34,7 +34,7 @@ class Descent:
         self._densities, self._fock = self.best.densities, self.best.response
         self._converged = False
 
-    def advance(self, n_steps: int) -> "Descent":
+    def advance(self, n_steps: int) -> "Relaxation":
         """Go on, for at most so many steps."""
         for _ in range(0 if self._converged else n_steps):
             new = self._field.fill(self._fock, self._n_fermions)

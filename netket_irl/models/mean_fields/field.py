@@ -74,6 +74,12 @@ class MeanField(ABC):
         repulsion = max(np.abs(np.diag(self.direct)).mean(), self.scale)
         return 2 * np.abs(off_diagonal(fock)) ** 2 / repulsion - self.exchange
 
+    def waves(self, coupling: np.ndarray) -> list[np.ndarray]:
+        """A coupling's eigenvectors, as one array's columns a level, lowest first."""
+        levels, vectors = np.linalg.eigh(coupling)
+        gaps = np.diff(levels) > 1e-4 * np.abs(levels).max()
+        return np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)
+
 
 class LatticeField(MeanField):
     """Of an interaction between densities, at a cost of ``n**2``."""
@@ -86,6 +92,10 @@ class LatticeField(MeanField):
     def fock(self, densities: np.ndarray) -> np.ndarray:
         hartree = np.diag(self.direct @ occupations(densities).sum(axis=0))
         return self.one_body + hartree - self.direct * densities
+
+    def waves(self, coupling: np.ndarray) -> list[np.ndarray]:
+        # A Laplacian's waves keep their size up to an open edge.
+        return super().waves(coupling + np.diag(np.abs(coupling).sum(axis=1)))
 
 
 class DenseField(MeanField):
@@ -135,10 +145,3 @@ def occupations(densities: np.ndarray) -> np.ndarray:
 def off_diagonal(matrix: np.ndarray) -> np.ndarray:
     """The matrix with zeros on its diagonal."""
     return matrix - np.diag(np.diag(matrix))
-
-
-def shells(matrix: np.ndarray) -> list[np.ndarray]:
-    """The eigenvectors as columns, in one array for each level, lowest first."""
-    levels, vectors = np.linalg.eigh(matrix)
-    gaps = np.diff(levels) > 1e-4 * np.abs(levels).max()
-    return np.split(vectors, np.flatnonzero(gaps) + 1, axis=1)

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from netket_irl.models.mean_fields.descent import Descent
+from netket_irl.models.mean_fields.descent import Relaxation
 from netket_irl.models.mean_fields.field import (
     LatticeField,
     MeanField,
     off_diagonal,
-    shells,
 )
 
 # The lowest wave is staggered, and each next one has more walls or other ones.
@@ -26,23 +25,37 @@ def _evenest(shell: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return waves[:, np.argmin(np.round((waves**4).sum(axis=0), 9))]
 
 
-def _signs(wave: np.ndarray) -> np.ndarray:
+def _signs(wave: np.ndarray, node: float = 1e-9) -> np.ndarray:
     """With zeros at the nodes, where rounding would choose."""
-    return np.sign(wave) * (np.abs(wave) > 1e-9 * np.abs(wave).max())
+    return np.sign(wave) * (np.abs(wave) > node * np.abs(wave).max())
+
+
+def _walls_on_sites(wave: np.ndarray, shell: np.ndarray) -> np.ndarray:
+    """The signs of a plane wave, once it is moved so that a node falls on a site."""
+    # Its quarter-period shift is the wave of its level that avoids it most.
+    shifted = shell @ np.linalg.eigh(shell.T * wave**2 @ shell)[1][:, 0]
+    site = np.argmax(np.round(wave**2 + shifted**2, 9))
+    return _signs(wave * shifted[site] - shifted * wave[site], 0.1)
 
 
 def _patterns(
-    coupling: np.ndarray, n_waves: int, rng: np.random.Generator
+    field: MeanField, coupling: np.ndarray, n_waves: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Signs ``s`` that make ``s @ coupling @ s`` low, each in its own way."""
 
     def cost(signs: np.ndarray) -> float:
         return round(signs @ coupling @ signs / (np.abs(coupling).max() or 1.0), 6)
 
-    waves = [_evenest(shell, rng) for shell in shells(coupling)]
+    shells = field.waves(coupling)
+    waves = [_evenest(shell, rng) for shell in shells]
     plain = [_signs(wave) for wave in waves]
     # On a frustrated lattice the best signs need not be those of a low wave.
     chosen = plain[:n_waves] + sorted(plain[n_waves:], key=cost)[:1]
+    chosen += [
+        _walls_on_sites(wave, shell)
+        for wave, shell in zip(waves[:n_waves], shells)
+        if shell.shape[1] > 1
+    ]
     # With many centres, or disorder, each wave covers only a part of the orbitals.
     low = np.array(waves[:N_WAVES]).T
     mixed = np.where(low @ rng.normal(size=(low.shape[1], 32)) > 0, 1.0, -1.0)
@@ -51,7 +64,7 @@ def _patterns(
     chosen.append(min(mixed.T, key=cost))
     # Two domains, which a few holes favour under a very strong repulsion.
     chosen += plain[-2:-1]
-    distinct = {tuple(x * x[np.flatnonzero(x)[0]]): x for x in chosen}
+    distinct = {tuple(x * x[np.flatnonzero(x)[0]]): x for x in chosen if x.any()}
     return list(distinct.values())
 
 
@@ -69,7 +82,7 @@ def spin_guesses(
     for majority in sorted({fewest + x for x in raised if x} | {most}, reverse=True):
         numbers = majority, total - majority
         even = np.array([np.eye(field.n) * k / field.n for k in numbers])
-        high = Descent(field, numbers, even).advance(0 if lattice else 30).best
+        high = Relaxation(field, numbers, even).advance(0 if lattice else 30).best
         paired, unpaired = high.densities[1], high.densities[0] - high.densities[1]
         moments = np.diag(unpaired).real
         if lattice:
@@ -78,7 +91,8 @@ def spin_guesses(
         else:
             coupling = field.superexchange(high.response.mean(axis=0))
             coupling *= np.outer(moments, moments)
-        for signs in _patterns(coupling, N_WAVES if majority == most else 2, rng):
+        n_waves = N_WAVES if majority == most else 2
+        for signs in _patterns(field, coupling, n_waves, rng):
             signs = -signs if excess * (signs @ moments) < 0 else signs
             sides = np.sqrt([(1 + signs) / 2, (1 - signs) / 2])
             yield np.array([paired + unpaired * np.outer(x, x) for x in sides])
@@ -90,7 +104,8 @@ def charge_guesses(
     """Waves of charge, which the repulsion between sites and the hopping arrange."""
     if field.attracts(len(symmetric)):
         hops = field.superexchange(field.one_body) + field.exchange
-        for signs in _patterns(off_diagonal(field.direct) + hops, N_WAVES // 2, rng):
+        coupling = off_diagonal(field.direct) + hops
+        for signs in _patterns(field, coupling, N_WAVES // 2, rng):
             # The two signs differ where the sites do, or away from half filling.
             yield from (symmetric + np.diag(x) / 2 for x in (signs, -signs))
 

@@ -11,7 +11,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.lattice import LatticeModel
 from netket_irl.models.mean_fields.descent import (
     MAX_STEPS,
-    Descent,
+    Relaxation,
     restricted_filling,
     symmetric_densities,
 )
@@ -61,9 +61,11 @@ def starts(
     """The lowest collinear mean field found of each kind of order, lowest first.
 
     The one named "restricted" is always among them, and no other is above it. The
-    others are "staggered", "striped", "centres opposed", "high-spin", "polarised",
-    "ferromagnetic domains" or "irregular" by their moments, "unrestricted" if these
-    lie on no orbital, and "paired", "charge-ordered" or "bond-ordered".
+    others are "staggered", "striped", "diagonally striped", "centres opposed",
+    "high-spin", "polarised", "ferromagnetic domains" or "irregular" by their moments,
+    "unrestricted" if these lie on no orbital, and without moments "paired",
+    "charge-ordered" or "bond-ordered". "paired" is a crystal of doubly occupied
+    sites, and no BCS state.
 
     Args:
         problem: The Hamiltonian. Order is sought on its orbitals, so they are best
@@ -78,49 +80,52 @@ def starts(
     plain = restricted_filling(field, numbers, symmetric, rng)
     name_of = Namer(field, symmetric)
 
-    def leaders(descents: list[Descent]) -> dict[str, Descent]:
+    def leaders(descents: list[Relaxation]) -> dict[str, Relaxation]:
         """The lowest of each kind; of equal ones the first, whatever the rounding."""
-        kinds: dict[str, Descent] = {}
+        kinds: dict[str, Relaxation] = {}
         for new in descents:
             old = kinds.setdefault(name := name_of(new.best.densities), new)
             if new.best.energy < old.best.energy - 10 * field.tolerance:
                 kinds[name] = new
         return kinds
 
-    def raced(guesses: list[np.ndarray]) -> list[Descent]:
-        running = [Descent(field, numbers, x).advance(FIRST_STEPS) for x in guesses]
+    def raced(guesses: list[np.ndarray]) -> list[Relaxation]:
+        running = [Relaxation(field, numbers, x).advance(FIRST_STEPS) for x in guesses]
         lowest = sorted(running, key=_energy)[: (len(running) + 1) // 2]
         kept = [*lowest, *leaders(running).values()]
         return [x.advance(SECOND_STEPS) for x in running if x in kept]
 
     # Many random guesses where they are cheap, which is also where they win.
-    n_random = int(np.clip(24 * (32 / field.n) ** 2, 2, 24))
+    n_random = int(np.clip(24 * (48 / field.n) ** 2, 2, 24))
     found = raced(
         [*spin_guesses(field, numbers, rng), *charge_guesses(field, symmetric, rng)]
     )
     found += raced([shaken(symmetric, 0.35, rng) for _ in range(n_random)])
-    lowest = min(found, key=_energy).best.densities
-    found += raced([shaken(lowest, 0.2, rng) for _ in range(n_random // 2)])
+    for size in (0.3, 0.2, 0.1):
+        lowest = min(found, key=_energy).best.densities
+        found += raced([shaken(lowest, size, rng) for _ in range(n_random // 3)])
     finished = [x.advance(MAX_STEPS) for x in leaders(found).values()]
+    # One that changed its kind meanwhile has left its place to the next.
+    finished += [
+        x.advance(MAX_STEPS) for x in leaders(found).values() if x not in finished
+    ]
 
+    kinds = {name: descent.best for name, descent in leaders(finished).items()}
+    rival, apart = kinds.pop(RESTRICTED, plain), 100 * field.tolerance
+    plain = rival if rival.energy < plain.energy - apart else plain
+    listed = [Start(RESTRICTED, *plain[:3], plain.fock.mean(axis=0), field)]
     reference = field.fock(symmetric).mean(axis=0)
-    best = {RESTRICTED: plain}
-    for name, descent in leaders(finished).items():
-        if descent.best.energy < plain.energy - 100 * field.tolerance:
-            best[name] = descent.best
-    restricted = best.pop(RESTRICTED)
-    ordered = [
-        Start(name, x.energy, x.fock, x.orbitals, reference, field)
-        for name, x in best.items()
-        if x.energy < restricted.energy
-    ]
-    return [
-        *sorted(ordered, key=lambda start: start.energy)[: count - 1],
-        Start(RESTRICTED, *restricted[:3], restricted.fock.mean(axis=0), field),
-    ]
+    for name, x in sorted(kinds.items(), key=lambda item: item[1].energy):
+        # Images under a symmetry of the orbitals can earn different names.
+        new = all(abs(x.energy - start.energy) > apart for start in listed)
+        if new and x.energy < plain.energy and len(listed) < count:
+            listed.insert(
+                -1, Start(name, x.energy, x.fock, x.orbitals, reference, field)
+            )
+    return listed
 
 
-def _energy(descent: Descent) -> float:
+def _energy(descent: Relaxation) -> float:
     return descent.best.energy
 
 
