@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from netket_irl.chemistry.molecule import molecule_of, system_of
+from netket_irl.chemistry.molecule import molecule_of, paths_of, system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.driver.checkpoint import write_unfitted
 from netket_irl.driver.outcome import Outcome
@@ -112,8 +112,8 @@ def solve_states(
     if not isinstance(initial, Sequence | None):
         raise InputError("initial must be a list of results, the lowest state first.")
     earlier = dict(enumerate(map(trained_of, initial or ())))
-    require_run_outputs(out, checkpoint, resume, n_states)
     molecule = as_molecule(molecule)
+    require_run_outputs(out, checkpoint, resume, n_states, paths_of(molecule))
     system = system_of(molecule)
     saved: dict[int, Saved] = {}
     if resume:

@@ -92,3 +92,10 @@ def test_a_backflow_keeps_the_sites_and_speaks_in_the_operators_units(tmp_path):
 def test_arguments_of_another_kind_are_refused(problem, options, words):
     with pytest.raises(InputError, match=words):
         irl.solve(problem, **options)
+
+
+def test_no_output_replaces_the_molecules_own_file(tmp_path):
+    (path := tmp_path / "h2.xyz").write_text(text := "2\n\nH 0 0 0\nH 0 0 0.7\n")
+    with pytest.raises(InputError, match="would overwrite"):
+        irl.solve(irl.Molecule.from_file(path), checkpoint=path)
+    assert path.read_text() == text
