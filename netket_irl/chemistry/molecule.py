@@ -23,7 +23,7 @@ from netket_irl.chemistry.systems import Request
 from netket_irl.distributed import is_distributed
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
-from netket_irl.hamiltonian.system import LATTICE, System
+from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.problem import Problem
 
 if TYPE_CHECKING:
@@ -97,8 +97,7 @@ class Molecule:
 
     def _adopt(self, system: System) -> None:
         # Orbitals may differ between processes, and parameters mean nothing then.
-        # A lattice's sites cannot differ, and its exchange must not be symmetrised.
-        if is_distributed() and not system.origin.get(LATTICE):
+        if is_distributed():
             system = System.from_dict(archive.shared(system.to_dict()))
         self._system = system
 

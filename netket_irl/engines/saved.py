@@ -1,6 +1,5 @@
 """From a checkpoint's contents to the run that it holds."""
 
-from dataclasses import replace
 from typing import Any
 
 import netket as nk
@@ -26,7 +25,7 @@ def reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
                 f"{path} holds no molecule with a model of this package. Build the "
                 "driver as before, and call its load_checkpoint."
             )
-        system = _system(contents["hamiltonian"]["molecule"])
+        system = System.from_dict(contents["hamiltonian"]["molecule"])
         if state is None:
             return Saved(path, system, Outcome.of(contents), None)
         molecule = molecule_of(system)
@@ -39,13 +38,6 @@ def reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
         )
     driver.restore(contents, path)
     return Saved(path, system, driver.outcome, Trained(driver))
-
-
-def _system(stored: dict[str, Any]) -> System:
-    system, two_body = System.from_dict(stored), stored["integrals"]["two_body"]
-    # A lattice's exchange lacks the eightfold symmetry that `from_dict` imposes.
-    two_body.flags.writeable = False
-    return replace(system, integrals=replace(system.integrals, two_body=two_body))
 
 
 def _state(stored: dict[str, Any], molecule: Molecule) -> nk.vqs.MCState:

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock import symmetry
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.terms import ROUNDING
 from netket_irl.selected_ci.problem import Problem
 
 # In a system's origin: its orbitals over those of the caller, if a solver chose them.
@@ -118,13 +119,29 @@ def _discovered(integrals: Integrals) -> tuple[int, ...]:
 def symmetrised(
     one_body: np.ndarray, two_body: np.ndarray, constant: float
 ) -> Integrals:
-    """Read-only integrals with exact index symmetries, from any of PySCF's packings."""
-    n = len(one_body)
-    two_body = ao2mo.restore(1, ao2mo.restore(8, np.ascontiguousarray(two_body), n), n)
+    """Read-only integrals with exact index symmetries, from any of PySCF's packings.
+
+    A lattice's exchange has only four of the eight, and is not given the others.
+    """
+    n, two_body = len(one_body), np.ascontiguousarray(two_body)
+    if two_body.size == n**4 and _is_only_fourfold(whole := two_body.reshape((n,) * 4)):
+        whole = (whole + whole.transpose(2, 3, 0, 1)) / 2
+        two_body = (whole + whole.transpose(1, 0, 3, 2)) / 2
+    else:
+        two_body = ao2mo.restore(1, ao2mo.restore(8, two_body, n), n)
     arrays = (one_body + one_body.T) / 2, np.array(two_body).reshape((n,) * 4)
     for array in arrays:
         array.flags.writeable = False
     return Integrals(*arrays, float(constant))
+
+
+def _is_only_fourfold(two_body: np.ndarray) -> bool:
+    def change(*order: int) -> float:
+        pairs = zip(two_body, two_body.transpose(order))
+        return max(np.abs(ours - theirs).max() for ours, theirs in pairs)
+
+    rounding = ROUNDING * max(two_body.max(), -two_body.min())
+    return change(1, 0, 2, 3) > rounding >= max(change(2, 3, 0, 1), change(1, 0, 3, 2))
 
 
 def with_exact_zeros(integrals: Integrals, labels: tuple[int, ...]) -> Integrals:
