@@ -30,6 +30,7 @@ from netket_irl.driver.snapshot import Snapshot
 from netket_irl.driver.stepper import Stepper
 from netket_irl.errors import CheckpointError, InputError, IRLWarning
 from netket_irl.files import PathLike, require_writable
+from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.step import Eigensolver, Equations, Frozen, PyTree, Step
 
 # Stands in when no optimizer is given: an update is subtracted as it is.
@@ -459,6 +460,8 @@ class VMC_IRL(private.VMCHooks):
         """The current energy, and minus the change in the parameters."""
         self._follow_changes()
         self._pending = None
+        if isinstance(self.state, nk.vqs.MCState):
+            require_squared_sampling(self.state)
         if self.step_count < self._warmup_steps:
             return super().compute_loss_and_update()
         state, frozen = self.state, self._frozen_at(self.step_count)
