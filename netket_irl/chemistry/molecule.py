@@ -278,11 +278,9 @@ class Molecule:
     @cached_property
     def hilbert(self) -> "nk.hilbert.SpinOrbitalFermions":
         """The space of determinants. PySCF's alpha electrons are its first block."""
-        import netket as nk
+        from netket_irl.hamiltonian.operator import space_of
 
-        return nk.hilbert.SpinOrbitalFermions(
-            self.n_orbitals, s=1 / 2, n_fermions_per_spin=self.n_electrons
-        )
+        return space_of(self._system)
 
     @cached_property
     def hamiltonian(self) -> "nk.operator.DiscreteJaxOperator":
