@@ -231,6 +231,13 @@ def _entries(array: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.argwhere(array), array[array != 0]
 
 
+def default_point_group(lattice: nk.graph.Lattice) -> Any:
+    """The one that it was built with, if any. The public way builds the space group."""
+    group = lattice._point_group
+    is_built = group is None or isinstance(group, nk.utils.group.PointGroup)
+    return group if is_built else group()
+
+
 def raising_interrupts() -> dict[str, bool]:
     """The keyword of ``run`` that lets Ctrl-C reach the caller, in a notebook too."""
     return {"_graceful_keyboard_interrupt": False}

@@ -1,7 +1,14 @@
 """Lattice models, written out as a NetKet user would."""
 
+from functools import reduce
+from itertools import combinations, product
+from operator import matmul
+
 import netket as nk
 import numpy as np
+from scipy.sparse import identity, kron
+
+from netket_irl.montecarlo.amplitudes import amplitudes_of
 
 
 def lattice_operator(graph, numbers, u=0.0, v=0.0, phase=0.0, field=0.0, constant=0.0):
@@ -21,3 +28,38 @@ def lattice_operator(graph, numbers, u=0.0, v=0.0, phase=0.0, field=0.0, constan
     terms += [(f"{i}^ {i} {i + b}^ {i + b}", u) for i in range(n) for b in blocks[1:]]
     names, weights = zip(*((name, x) for name, x in terms if x))
     return nk.operator.FermionOperator2nd(space, names, weights, constant=constant)
+
+
+def listed_states(space):
+    """Every configuration, without the compilation that NetKet takes to list them."""
+    n, numbers = space.n_orbitals, space.n_fermions_per_spin
+    parts = ([np.isin(range(n), x) for x in combinations(range(n), k)] for k in numbers)
+    return np.array([np.concatenate(x) for x in product(*parts)], np.int8)
+
+
+def fock_vector(state):
+    """The normalised state on all occupations, the first mode the highest bit."""
+    x = listed_states(state.hilbert)
+    vector = np.zeros(2 ** x.shape[1], complex)
+    logs = np.asarray(amplitudes_of(state).log_psi(x))
+    vector[x @ 2 ** np.arange(x.shape[1])[::-1]] = np.exp(logs - logs.real.max())
+    return vector / np.linalg.norm(vector)
+
+
+def annihilators(n_modes):
+    """Jordan and Wigner's sparse matrices."""
+    string, lower = np.diag([1.0, -1.0]), np.eye(2, k=1)
+    return [
+        reduce(kron, [string] * k + [lower] + [np.eye(2)] * (n_modes - k - 1)).tocsr()
+        for k in range(n_modes)
+    ]
+
+
+def fock_matrix(operator):
+    """A ``FermionOperator2nd`` in the basis of :func:`fock_vector`."""
+    c = annihilators(operator.hilbert.size)
+    unit = identity(c[0].shape[0])
+    return sum(
+        weight * reduce(matmul, [c[k].T if up else c[k] for k, up in term], unit)
+        for term, weight in operator.operators.items()
+    )

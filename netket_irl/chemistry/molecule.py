@@ -273,7 +273,7 @@ class Molecule:
             turned = rotated(system, local_rotation(system), ())
         else:
             raise InputError(f"The orbitals can be 'natural' or 'local', got {kind!r}.")
-        return self._of(turned)._read_from(*self._paths)
+        return self._of(replace(turned, graph=None))._read_from(*self._paths)
 
     @cached_property
     def hilbert(self) -> "nk.hilbert.SpinOrbitalFermions":
@@ -285,9 +285,9 @@ class Molecule:
     @cached_property
     def hamiltonian(self) -> "nk.operator.DiscreteJaxOperator":
         """The Hamiltonian in hartree, as NetKet's number-conserving operator."""
-        from netket_irl.hamiltonian.operator import MolecularHamiltonian
+        from netket_irl.hamiltonian.operator import hamiltonian_of
 
-        return MolecularHamiltonian(self.hilbert, self._system)
+        return hamiltonian_of(self._system)
 
     def to_openfermion(self) -> "openfermion.InteractionOperator":
         """The Hamiltonian on interleaved spin orbitals, alpha on the even ones."""
@@ -359,6 +359,12 @@ def paths_of(molecule: Molecule) -> tuple[str, ...]:
 def molecule_of(system: System) -> Molecule:
     """A system as its user sees it."""
     return Molecule._of(system)
+
+
+def with_graph(molecule: Molecule, graph: Any) -> Molecule:
+    """The same molecule, with its orbitals on the nodes of a NetKet graph."""
+    system = replace(molecule._system, graph=graph)
+    return Molecule._of(system)._read_from(*molecule._paths)
 
 
 def _refuse_others(options: dict[str, Any], source: str, *own: str) -> None:

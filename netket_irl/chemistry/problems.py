@@ -4,13 +4,31 @@ import os
 from typing import Any
 
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
-from netket_irl.chemistry.molecule import Molecule, molecule_of
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of, with_graph
 from netket_irl.chemistry.pyscf_objects import is_pyscf_source
 from netket_irl.errors import InputError
 
 
-def as_molecule(problem: Any) -> Molecule:
-    """A `Molecule`, a built-in name, a PySCF object or a NetKet fermion operator."""
+def as_molecule(problem: Any, graph: Any = None) -> Molecule:
+    """A `Molecule`, a built-in name, a PySCF object or a NetKet fermion operator.
+
+    The nodes of a `graph` are its orbitals.
+    """
+    molecule = _as_given(problem)
+    if graph is None:
+        return molecule
+    from netket_irl.hamiltonian.graphs import require_fitting
+
+    if molecule.orbitals is not None and "rotation" not in system_of(molecule).origin:
+        raise InputError(
+            "A graph's nodes are sites, but this molecule is in the orbitals of its "
+            "mean field. Leave graph out."
+        )
+    require_fitting(graph, molecule.one_body)
+    return with_graph(molecule, graph)
+
+
+def _as_given(problem: Any) -> Molecule:
     if isinstance(problem, Molecule):
         return problem
     if isinstance(problem, str) and builtin_name(problem):

@@ -164,7 +164,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> list[argparse._ArgumentGroup
     add(
         "--model",
         choices=tuple(ENGINES),
-        help=f"the engine (default: with --accuracy a pilot's choice, else {DEFAULT})",
+        help="the engine (default: with --accuracy or --max-time a pilot's choice, "
+        f"else {DEFAULT})",
     )
     add(
         "--parameters",
@@ -182,7 +183,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> list[argparse._ArgumentGroup
         "--max-time",
         type=float,
         metavar="S",
-        help="with --accuracy or a backflow: return the best after so many seconds",
+        help="return the best after so many seconds",
     )
     add("--steps", type=int, help="the most steps in all (default 5 for arnn)")
     add("--seed", type=int, default=0, help="for the initial weights (default 0)")

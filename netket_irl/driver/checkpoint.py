@@ -21,7 +21,8 @@ from netket_irl.files import PathLike, write_atomically
 
 # Each format only adds to the last, so older contents need no conversion. Format 2
 # added routed layouts, backflows, notes, keys of more than 32 orbitals, and entries of
-# a step's memory that have defaults. Format 3 added notes, and files with no network.
+# a step's memory that have defaults. Format 3 added notes, files with no network,
+# lattice models and graphs.
 FORMAT, VERSION = "netket_irl checkpoint", 3
 Contents = dict[str, Any]
 REOPEN = "Use netket_irl.load(path), which brings the saved molecule and model along."
@@ -108,11 +109,12 @@ def require_same_hamiltonian(stored: Contents, hamiltonian: Any, state: Any) -> 
     system, advice = getattr(hamiltonian, "system", None), "Resume with the same one."
     if "molecule" in stored:
         theirs, advice = stored["molecule"], REOPEN
+        ours = {} if system is None else system.to_dict()["integrals"]
         is_same = (
             system is not None
             and tuple(theirs["n_electrons"]) == system.n_electrons
             and all(
-                _close(value, getattr(system.integrals, name), atol=1e-10)
+                name in ours and _close(value, ours[name], atol=1e-10)
                 for name, value in theirs["integrals"].items()
             )
         )

@@ -26,7 +26,9 @@ def is_fermionic_arnn(model: Any) -> bool:
 def system_of(hamiltonian: Any) -> Any:
     """The molecule's ``System``, or ``None`` for any other operator."""
     operators = sys.modules.get("netket_irl.hamiltonian.operator")
-    if operators and isinstance(hamiltonian, operators.MolecularHamiltonian):
+    if operators and isinstance(
+        hamiltonian, operators.MolecularHamiltonian | operators.LatticeHamiltonian
+    ):
         return getattr(hamiltonian, "system", None)
     return None
 

@@ -32,21 +32,24 @@ class VScale:
 def mean_level(operator: Any) -> float:
     """``Tr H / dim``, the energy at infinite temperature; NaN if it is not known."""
     if (system := system_of(operator)) is not None:
-        return _mean_of_molecule(system.integrals, *system.n_electrons)
+        return _mean_of_system(system)
     if not isinstance(operator, nk.operator.DiscreteOperator):
         return np.nan
     rows = representatives(operator.hilbert, N_CONFIGURATIONS)
     return np.nan if rows is None else float(diagonal(operator, rows).real.mean())
 
 
-def _mean_of_molecule(integrals: Any, n_alpha: int, n_beta: int) -> float:
-    n = integrals.n_orbitals
-    coulomb = np.einsum("iijj->", integrals.two_body)
-    exchange = np.einsum("ijji->", integrals.two_body)
-    like_pairs = (n_alpha * (n_alpha - 1) + n_beta * (n_beta - 1)) / 2
+def _mean_of_system(system: Any) -> float:
+    integrals, numbers = system.integrals, system.n_electrons
+    if lattice := system.lattice:
+        coulomb, exchange = lattice.repulsion.sum(), np.trace(lattice.repulsion)
+    else:
+        coulomb = np.einsum("iijj->", integrals.two_body)
+        exchange = np.einsum("ijji->", integrals.two_body)
+    n, like_pairs = integrals.n_orbitals, sum(k * (k - 1) for k in numbers) / 2
     return float(
         integrals.constant
-        + np.trace(integrals.one_body) * (n_alpha + n_beta) / n
-        + coulomb * n_alpha * n_beta / n**2
+        + np.trace(integrals.one_body).real * sum(numbers) / n
+        + coulomb * numbers[0] * sum(numbers[1:]) / n**2
         + (coulomb - exchange) * like_pairs / max(n * (n - 1), 1)
     )

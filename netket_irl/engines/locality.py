@@ -28,6 +28,9 @@ def nonlocality(integrals: Integrals) -> float:
 
 def is_rotatable(system: System) -> bool:
     """Rotating drops any part, such as ``L^2``, that lacks the eightfold symmetry."""
+    # An operator's state is of use to its caller only on the caller's sites.
+    if system.origin.get(LATTICE):
+        return False
     two_body = system.integrals.two_body
     return np.array_equal(two_body, two_body.swapaxes(0, 1))
 
@@ -40,11 +43,9 @@ def turned(system: System, rotation: np.ndarray, labels: tuple[int, ...]) -> Sys
 
 def localised(system: System) -> System:
     """The system in local orbitals, unless its own are as good. No irrep is pinned."""
-    # An operator's state is of use to its caller only on the caller's sites.
-    if system.origin.get(LATTICE):
+    if archive.agreed(not is_rotatable(system)):
         return system
-    given = nonlocality(system.integrals)
-    if archive.agreed(given <= LATTICE_LIKE or not is_rotatable(system)):
+    if archive.agreed((given := nonlocality(system.integrals)) <= LATTICE_LIKE):
         return system
     local = turned(replace(system, irrep=None), local_rotation(system), ())
     is_better = nonlocality(local.integrals) < WORTH_ROTATING * given

@@ -14,7 +14,7 @@ from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
 from netket_irl.fock import determinants
 from netket_irl.fock.sector import Sector
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.system import LATTICE, System
 from netket_irl.models import FermionicBackflow
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
@@ -66,11 +66,15 @@ class Outlook(NamedTuple):
 def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
     """The engine that was named, or else the one that the pilot expects more of."""
     system = system_of(molecule)
-    if wishes.model or wishes.accuracy is None:
-        model = wishes.model or DEFAULT
-        reason = "asked for" if wishes.model else "the default without an accuracy"
-        engine_named(model).require_able(system, n_states)
-        return Choice(model, reason, engine_named(model).prepared(system))
+    if wishes.model:
+        return _taken(wishes.model, "asked for", system, n_states)
+    if obstacle := system.beyond_integrals:
+        return _taken(BACKFLOW, f"only it takes {obstacle}", system, n_states)
+    is_operator = system.origin.get(LATTICE)
+    if is_operator and n_states == 1 and (reason := _beyond_a_list(system, wishes)):
+        return _taken(BACKFLOW, reason, system, n_states)
+    if not (is_operator or wishes.accuracy or wishes.max_time):
+        return _taken(DEFAULT, "the default without an accuracy", system, n_states)
     if (size := _reference_sector(system, _reference(system)).size) <= MOST_PARAMETERS:
         return Choice(ARNN, f"the sector's {size} basis states can be listed", system)
     if obstacle := _obstacle(molecule, n_states, wishes):
@@ -81,6 +85,23 @@ def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
     return Choice(model, reason, local if model == BACKFLOW else system)
 
 
+def _taken(model: str, reason: str, system: System, n_states: int) -> Choice:
+    engine_named(model).require_able(system, n_states)
+    return Choice(model, reason, engine_named(model).prepared(system))
+
+
+def _beyond_a_list(system: System, wishes: Wishes) -> str | None:
+    """Hopping spreads a state over all of a lattice's sector, so no part will do."""
+    if system.lattice is None or any(system.orbital_irreps):
+        return None
+    numbers = system.n_electrons
+    parity = int(numbers[0] == numbers[1])
+    size = Sector(system.integrals.n_orbitals, numbers, spin_parity=parity).size
+    if size <= max(min(MOST_PARAMETERS, wishes.seconds / FIRST_PACE), PILOT_SIZE):
+        return None
+    return f"the lattice's {size:.2g} basis states are too many to list"
+
+
 def _obstacle(molecule: Molecule, n_states: int, wishes: Wishes) -> str | None:
     if n_states > 1:
         return "give excited states"
@@ -88,8 +109,8 @@ def _obstacle(molecule: Molecule, n_states: int, wishes: Wishes) -> str | None:
         return f"keep to a pinned {pin}"
     if wishes.steps is not None and wishes.steps < LEAST_BACKFLOW_STEPS:
         return f"be trained with steps={wishes.steps}"
-    least = FermionicBackflow(molecule.hilbert, n_hidden=1).n_parameters
-    if wishes.n_parameters is not None and wishes.n_parameters < least:
+    size = wishes.n_parameters
+    if size and size < FermionicBackflow(molecule.hilbert, n_hidden=1).n_parameters:
         return f"be of use with {wishes.n_parameters} parameters"
     return None
 
@@ -115,8 +136,8 @@ def _piloted(system: System, local: System, wishes: Wishes) -> tuple[str, str]:
     left = outlook.at(max(size, 1))
     rival = BACKFLOW_ERROR * sum(system.n_electrons) * outlook.scale
     words = f"{missed}, and the longest list within reach would miss about {left:.0e}"
-    assert wishes.accuracy is not None
-    return BACKFLOW if left > max(SET_SHARE * wishes.accuracy, rival) else ARNN, words
+    allowed = SET_SHARE * (wishes.accuracy or 0)
+    return BACKFLOW if left > max(allowed, rival) else ARNN, words
 
 
 def _reference(system: System) -> np.ndarray:

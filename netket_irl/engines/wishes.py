@@ -1,14 +1,14 @@
 """What a caller asks of one solve, checked."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from netket_irl.chemistry.active_space import whole_number
-from netket_irl.engines import DEFAULT, ENGINES, engine_named
+from netket_irl.engines import ENGINES, engine_named
 from netket_irl.errors import InputError
 from netket_irl.models.sizing import parameter_count
 
@@ -16,6 +16,8 @@ from netket_irl.models.sizing import parameter_count
 LARGEST_COUNT = 2**31
 # The ARNN's steps by default. Each is a whole fit, and the first gains the most.
 DEFAULT_FITS = 5
+# What an ARNN aims at if it is given a max_time alone.
+TIMED_ACCURACY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,14 +62,16 @@ class Wishes:
 
     def require_consistent(self) -> None:
         """Refuse values that contradict each other."""
-        is_timed = engine_named(self.model or DEFAULT).is_timed
-        if self.accuracy is None and self.max_time and not is_timed:
-            raise InputError(
-                "max_time bounds the growth towards an accuracy. Give accuracy "
-                "(--accuracy) too, or bound the run by steps."
-            )
         if self.accuracy is not None and self.steps == 0:
             raise InputError("An accuracy needs at least one step. Raise steps.")
+
+    def for_engine(self, name: str) -> "Wishes":
+        """With an accuracy to grow towards, if only that lets it use a `max_time`."""
+        if self.accuracy or not self.max_time or engine_named(name).is_timed:
+            return self
+        timed = replace(self, accuracy=TIMED_ACCURACY)
+        timed.require_consistent()
+        return timed
 
     @property
     def seconds(self) -> float:

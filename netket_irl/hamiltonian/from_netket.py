@@ -8,12 +8,17 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import InputError, IRLWarning, TooLargeError
+from netket_irl.errors import InputError, IRLWarning
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.operator import MolecularHamiltonian
-from netket_irl.hamiltonian.system import LATTICE, System, labelled
-from netket_irl.hamiltonian.terms import (
+from netket_irl.hamiltonian.lattice import beyond_integrals, fermions_of, lattice_part
+from netket_irl.hamiltonian.system import (
+    LATTICE,
     ROUNDING,
+    System,
+    labelled,
+    lattice_system,
+)
+from netket_irl.hamiltonian.terms import (
     TRUNCATION,
     USE_THE_DRIVER,
     Terms,
@@ -23,7 +28,6 @@ from netket_irl.hamiltonian.terms import (
     refuse,
     terms_of,
 )
-from netket_irl.limits import MAX_ORBITALS
 
 
 def as_system(problem: Any) -> System:
@@ -35,52 +39,29 @@ def as_system(problem: Any) -> System:
         return problem
     # A Molecule stands on a higher floor, so it is known by its Hamiltonian.
     operator = getattr(problem, "hamiltonian", problem)
-    if isinstance(operator, MolecularHamiltonian) and hasattr(operator, "system"):
-        return operator.system
+    if isinstance(system := getattr(operator, "system", None), System):
+        return system
     if not isinstance(problem, nk.operator.AbstractOperator):
         raise InputError(
             "Give a Molecule or one of NetKet's fermion operators, got "
             f"{type(problem).__name__}."
         )
-    n_electrons = _electrons_of(problem.hilbert)
-    n_sites = problem.hilbert.n_orbitals
-    integrals = _integrals_of(collected(terms_of(problem)), n_sites)
-    system = labelled(integrals, n_electrons, (0,) * n_sites, (), None)
+    numbers = fermions_of(problem.hilbert)
+    system = _system_of(
+        collected(terms_of(problem)), problem.hilbert.n_orbitals, numbers
+    )
     return replace(system, origin={LATTICE: True})
 
 
-def _electrons_of(space: Any) -> tuple[int, int]:
-    if not isinstance(space, nk.hilbert.SpinOrbitalFermions) or space.spin != 0.5:
-        refuse(f"acts on {space}, not on SpinOrbitalFermions with s=1/2")
-    if space.n_orbitals > MAX_ORBITALS:
-        raise TooLargeError(
-            f"The limit is {MAX_ORBITALS} sites, but this operator has "
-            f"{space.n_orbitals}. {USE_THE_DRIVER}"
-        )
-    numbers = space.n_fermions_per_spin
-    if None in numbers:
-        refuse(
-            "has no fixed number of fermions of each spin",
-            "Give its space n_fermions_per_spin, or use VMC_IRL.",
-        )
-    if isinstance(space.constraint, nk.hilbert.constraint.ExtraConstraint):
-        refuse("acts on a space with a constraint of its own")
-    if not any(numbers) or not all(0 <= x <= space.n_orbitals for x in numbers):
-        raise InputError(
-            f"n_fermions_per_spin must be from 0 to {space.n_orbitals}, and not both "
-            f"0, got {numbers}."
-        )
-    return int(numbers[0]), int(numbers[1])
-
-
-def _integrals_of(listed: list[Terms], n: int) -> Integrals:
-    """Read the integrals off the terms, and check that they give the terms back."""
+def _system_of(listed: list[Terms], n: int, numbers: Any) -> System:
+    """Read the Hamiltonian off the terms, and check that it gives the terms back."""
     if not all(np.isfinite(terms.weights).all() for terms in listed):
         raise InputError("This operator has a weight that is not finite. Correct it.")
     scale = largest(terms for terms in listed if terms.daggers)
+    tolerance = max(ROUNDING * scale, TRUNCATION * min(scale, 1))
 
     def require_zero(size: float, fault: str, fix: str = USE_THE_DRIVER) -> None:
-        if size > max(ROUNDING * scale, TRUNCATION * min(scale, 1)):
+        if size > tolerance:
             refuse(fault, fix)
         if size > ROUNDING * scale:
             message = (
@@ -94,10 +75,6 @@ def _integrals_of(listed: list[Terms], n: int) -> Integrals:
         "Add the conjugate of each term.",
     )
     require_zero(
-        largest(x._replace(weights=x.weights.imag) for x in listed),
-        "has complex weights",
-    )
-    require_zero(
         largest(x for x in listed if 2 * sum(x.daggers) != len(x.daggers)),
         "changes the number of fermions",
     )
@@ -105,12 +82,24 @@ def _integrals_of(listed: list[Terms], n: int) -> Integrals:
         largest(x for x in listed if len(x.daggers) > 4),
         "has terms of more than two bodies",
     )
+    lattice = lattice_part(listed, n, numbers)
+    if (others := distance(listed, lattice.terms)) <= ROUNDING * scale:
+        return lattice_system(lattice)
+    imaginary = largest(x._replace(weights=x.weights.imag) for x in listed)
+    if obstacle := beyond_integrals(n, numbers, imaginary > tolerance):
+        require_zero(
+            others,
+            f"has {obstacle}, with terms other than a repulsion between densities and "
+            "a hopping, each alike for all spins",
+        )
+        return lattice_system(lattice)
+    require_zero(imaginary, "has complex weights")
     integrals = _spin_free_part(listed, n)
     require_zero(
         distance(listed, _spin_orbital_terms(integrals)),
         "depends on the spins' direction, as a Zeeman field or an Ising term does",
     )
-    return integrals
+    return labelled(integrals, numbers, (0,) * n, (), None)
 
 
 def _spin_free_part(listed: list[Terms], n: int) -> Integrals:

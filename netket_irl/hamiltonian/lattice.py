@@ -10,9 +10,9 @@ import numpy as np
 
 from netket_irl.errors import InputError, TooLargeError, UnsupportedError
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.system import ROUNDING, LatticeIntegrals
 from netket_irl.hamiltonian.term_rows import TermRows
 from netket_irl.hamiltonian.terms import (
-    ROUNDING,
     USE_THE_DRIVER,
     Terms,
     collected,
@@ -21,6 +21,7 @@ from netket_irl.hamiltonian.terms import (
     refuse,
     terms_of,
 )
+from netket_irl.limits import MAX_ORBITALS
 
 # A 12 x 12 lattice. A backflow's step grows as the cube of the sites, or faster.
 MAX_SITES = 144
@@ -51,6 +52,11 @@ class LatticeModel:
         """The number of sites."""
         return len(self.hopping)
 
+    @property
+    def beyond_integrals(self) -> str | None:
+        """What it has that dense `Integrals` cannot hold, in words."""
+        return beyond_integrals(self.n_sites, self.n_fermions, self.hopping.imag.any())
+
     @cached_property
     def terms(self) -> list[Terms]:
         """In normal order, on NetKet's modes."""
@@ -69,6 +75,17 @@ class LatticeModel:
     def row_source(self) -> TermRows:
         """Its exact rows."""
         return TermRows(self.terms, self.n_sites * len(self.n_fermions))
+
+
+def beyond_integrals(
+    n_sites: int, numbers: tuple[int, ...], is_complex: Any
+) -> str | None:
+    """Why such a problem has no dense `Integrals`, if it has none."""
+    if len(numbers) == 1:
+        return "spinless fermions"
+    if n_sites > MAX_ORBITALS:
+        return f"more than {MAX_ORBITALS} sites"
+    return "complex weights" if is_complex else None
 
 
 def fermion_space(n_sites: int, numbers: tuple[int, ...]) -> Any:
@@ -116,7 +133,7 @@ def lattice_of(
     elif isinstance(problem, LatticeModel):
         lattice = problem
     elif hasattr(problem, "integrals"):
-        lattice = _of_integrals(problem.integrals, problem.n_electrons)
+        lattice = problem.lattice
     else:
         lattice = _of_operator(problem)
     return lattice if graph is None else lattice and replace(lattice, graph=graph)
@@ -125,6 +142,12 @@ def lattice_of(
 def _of_integrals(
     integrals: Integrals, numbers: tuple[int, ...]
 ) -> LatticeModel | None:
+    if isinstance(integrals, LatticeIntegrals):
+        return (
+            replace(integrals.lattice, n_fermions=numbers)
+            if any(numbers)
+            else integrals.lattice
+        )
     repulsion = np.einsum("ppqq->pq", integrals.two_body).copy()
     if np.count_nonzero(repulsion) < np.count_nonzero(integrals.two_body):
         return None

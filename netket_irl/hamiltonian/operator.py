@@ -11,7 +11,9 @@ from netket_irl._netket_private import ConservingOperatorHooks
 from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.expectation import use_lean_rows
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.lattice import fermion_space
+from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
+from netket_irl.hamiltonian.system import LatticeIntegrals, System
 from netket_irl.limits import require_memory
 
 if TYPE_CHECKING:
@@ -53,8 +55,15 @@ def interaction_operator(integrals: Integrals) -> "openfermion.InteractionOperat
 
 def space_of(system: System) -> nk.hilbert.SpinOrbitalFermions:
     """Its space of determinants."""
-    n, numbers = system.integrals.n_orbitals, system.n_electrons
-    return nk.hilbert.SpinOrbitalFermions(n, s=1 / 2, n_fermions_per_spin=numbers)
+    return fermion_space(system.integrals.n_orbitals, system.n_electrons)
+
+
+def hamiltonian_of(system: System) -> nk.operator.DiscreteJaxOperator:
+    """Its operator, which remembers it."""
+    if isinstance(system.integrals, LatticeIntegrals):
+        assert system.lattice is not None
+        return LatticeHamiltonian(system.lattice, system)
+    return MolecularHamiltonian(space_of(system), system)
 
 
 class MolecularHamiltonian(ConservingOperatorHooks):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyscf import ao2mo
@@ -11,13 +11,44 @@ from scipy.sparse.csgraph import connected_components
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock import symmetry
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.terms import ROUNDING
 from netket_irl.selected_ci.problem import Problem
+
+# This module loads no NetKet, so that reading a molecule is quick.
+if TYPE_CHECKING:
+    from netket_irl.hamiltonian.lattice import LatticeModel
 
 # In a system's origin: its orbitals over those of the caller, if a solver chose them.
 CALLER = "caller_rotation"
 # In a system's origin: true if it came as a NetKet operator, in units of its own.
 LATTICE = "is_lattice"
+# Relative to the largest weight: what summing terms in another order can leave.
+ROUNDING = 1e-13
+
+
+class LatticeIntegrals(Integrals):
+    """Those of a lattice model. `two_body` is built only if it is asked for."""
+
+    lattice: "LatticeModel"
+
+    def __init__(self, lattice: "LatticeModel") -> None:
+        own = {"one_body": lattice.hopping, "constant": lattice.constant}
+        vars(self).update(own, lattice=lattice)
+
+    @cached_property
+    def two_body(self) -> np.ndarray:  # type: ignore[override]
+        """``(pp|qq)`` is the repulsion, and all else is 0."""
+        if obstacle := self.lattice.beyond_integrals:
+            raise UnsupportedError(
+                f"This needs dense integrals, which a lattice with {obstacle} lacks. "
+                "Use solve's backflow, and state.expect for its properties."
+            )
+        two_body = np.zeros((self.n_orbitals,) * 4)
+        np.einsum("ppqq->pq", two_body)[:] = self.lattice.repulsion
+        two_body.flags.writeable = False
+        return two_body
+
+    def __repr__(self) -> str:
+        return f"LatticeIntegrals({self.n_orbitals} sites)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +57,7 @@ class System:
 
     Attributes:
         integrals: In the active orbitals.
-        n_electrons: The active ``(n_alpha, n_beta)``.
+        n_electrons: The active ``(n_alpha, n_beta)``; ``(n,)`` without spin.
         orbital_irreps: A label for each active orbital.
         irrep_names: The name of each label; empty if the input gave no labels.
         group: The point group, if known.
@@ -37,6 +68,7 @@ class System:
             of them, over the basis), ``n_core``, ``hf_energy``, ``dipole_integrals``
             and ``core_dipole`` (of the nuclei and the core, in atomic units),
             and the ``rotation`` that has turned the active orbitals since.
+        graph: The caller's NetKet graph, whose nodes are the caller's orbitals.
     """
 
     integrals: Integrals
@@ -48,6 +80,23 @@ class System:
     irrep: int | None = None
     total_spin: int | None = None
     origin: dict[str, Any] = field(default_factory=dict)
+    graph: Any = None
+
+    @cached_property
+    def lattice(self) -> "LatticeModel | None":
+        """The same Hamiltonian as hopping and a repulsion, if it has that form."""
+        from netket_irl.hamiltonian.lattice import lattice_of
+
+        graph = None if CALLER in self.origin else self.graph
+        return lattice_of(self.integrals, graph, n_fermions=self.n_electrons)
+
+    @property
+    def beyond_integrals(self) -> str | None:
+        """What it has that dense integrals cannot hold, in words."""
+        own = self.integrals
+        return (
+            own.lattice.beyond_integrals if isinstance(own, LatticeIntegrals) else None
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -80,14 +129,34 @@ class System:
     def to_dict(self) -> dict[str, Any]:
         """Arrays and plain values, for a file or another process."""
         stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        names = ("one_body", "two_body", "constant")
-        return stored | {"integrals": {x: getattr(self.integrals, x) for x in names}}
+        own: Any = self.integrals
+        names = "one_body", "two_body", "constant"
+        if isinstance(own, LatticeIntegrals):
+            own, names = own.lattice, ("hopping", "repulsion", "constant")
+        if stored.pop("graph") is not None:
+            from netket_irl.hamiltonian.graphs import graph_to_dict
+
+            stored["graph"] = graph_to_dict(self.graph)
+        return stored | {"integrals": {x: getattr(own, x) for x in names}}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "System":
         """The system that :meth:`to_dict` described."""
         values: Any = {k: tuple(v) if type(v) is list else v for k, v in stored.items()}
-        return cls(**values | {"integrals": symmetrised(**stored["integrals"])})
+        if "hopping" in (arrays := stored["integrals"]):
+            from netket_irl.hamiltonian.lattice import LatticeModel
+
+            lattice = LatticeModel(**arrays, n_fermions=values["n_electrons"])
+            lattice.hopping.flags.writeable = lattice.repulsion.flags.writeable = False
+            values["integrals"] = LatticeIntegrals(lattice)
+        else:
+            values["integrals"] = symmetrised(**arrays)
+        if "graph" in stored:
+            from netket_irl.hamiltonian.graphs import graph_from_dict
+
+            n_sites = values["integrals"].n_orbitals
+            values["graph"] = graph_from_dict(stored["graph"], n_sites)
+        return cls(**values)
 
 
 def labelled(
@@ -103,9 +172,22 @@ def labelled(
         labels, names, group = (0,) * len(labels), (), None
     if not any(labels) and any(found := _discovered(integrals)):
         labels, names = found, ()
-    unpaired = np.array(labels[min(n_electrons) : max(n_electrons)], int)
-    implied = int(np.bitwise_xor.reduce(unpaired))
+    implied = _implied(labels, n_electrons)
     return System(integrals, n_electrons, labels, names, group, implied)
+
+
+def lattice_system(lattice: "LatticeModel") -> System:
+    """No dense integrals are built, unless the hopping falls into separate parts."""
+    integrals, numbers = LatticeIntegrals(lattice), lattice.n_fermions
+    found = () if lattice.beyond_integrals else _discovered(integrals)
+    labels = found or (0,) * lattice.n_sites
+    implied = _implied(labels, numbers)
+    return System(integrals, numbers, labels, (), None, implied)  # type: ignore[arg-type]
+
+
+def _implied(labels: tuple[int, ...], numbers: tuple[int, ...]) -> int:
+    unpaired = np.array(labels[min(numbers) : max(numbers)], int)
+    return int(np.bitwise_xor.reduce(unpaired))
 
 
 def _discovered(integrals: Integrals) -> tuple[int, ...]:

@@ -11,8 +11,6 @@ import numpy as np
 from netket_irl import _netket_private as private
 from netket_irl.errors import UnsupportedError
 
-# Relative to the largest weight: what summing terms in another order can leave.
-ROUNDING = 1e-13
 # OpenFermion drops weights below 1e-8, which breaks a symmetry by a few times that.
 TRUNCATION = 1e-7
 USE_THE_DRIVER = (

@@ -23,6 +23,7 @@ def solve(
     molecule: Any,
     n_parameters: int | None = None,
     *,
+    graph: Any = None,
     model: str | None = None,
     accuracy: float | None = None,
     max_time: float | None = None,
@@ -38,18 +39,24 @@ def solve(
 
     Args:
         molecule: A :class:`Molecule` with any pins, a PySCF object, a built-in name, or
-            a NetKet fermion operator that is real, spin-free and on at most 64 sites.
+            a NetKet fermion operator. That may be any real, spin-free one of two
+            bodies on 64 sites, or hopping and a repulsion between densities on 144,
+            which may be complex or spinless.
         n_parameters: An upper bound on the network's size; by default sized to need.
+        graph: The NetKet graph whose nodes are the Hamiltonian's sites. It gives their
+            positions, and is saved with the result.
         model: ``"arnn"`` for a network fitted to a list of determinants, or
             ``"backflow"`` for one trained on samples, in local orbitals. By default a
-            short pilot chooses if there is an `accuracy`; otherwise it is the ARNN.
+            short pilot chooses if there is an `accuracy` or a `max_time`, or an
+            operator; otherwise it is the ARNN.
         accuracy: How far the whole network's energy may lie from the exact one, in
             hartree or an operator's units. An ARNN's orbitals, set and size are then
             chosen and grown to meet it. If they fall short, a warning says so, and
             ``accuracy_met`` is false. A backflow is trained until its energy falls
             by less, and cannot tell whether it is met.
-        max_time: With `accuracy` or a backflow, the seconds for the whole call. The
-            set-up, and one small fit or a short final sampling, are always finished.
+        max_time: The seconds for the whole call. The set-up, and one small fit or a
+            short final sampling, are always finished. With it, an ARNN's `accuracy`
+            is 1e-6 by default.
         steps: The most steps in all. It stops sooner once nothing more is gained. By
             default 5 for an ARNN, and for a backflow 300, or with `accuracy` or
             `max_time` as many as they call for.
@@ -67,6 +74,7 @@ def solve(
         molecule,
         1,
         n_parameters,
+        graph=graph,
         model=model,
         accuracy=accuracy,
         max_time=max_time,
@@ -85,6 +93,7 @@ def solve_states(
     n_states: int,
     n_parameters: int | None = None,
     *,
+    graph: Any = None,
     model: str | None = None,
     accuracy: float | None = None,
     max_time: float | None = None,
@@ -112,14 +121,15 @@ def solve_states(
     if not isinstance(initial, Sequence | None):
         raise InputError("initial must be a list of results, the lowest state first.")
     earlier = dict(enumerate(map(trained_of, initial or ())))
-    molecule = as_molecule(molecule)
+    molecule = as_molecule(molecule, graph)
     require_run_outputs(out, checkpoint, resume, n_states, paths_of(molecule))
     system = system_of(molecule)
     saved: dict[int, Saved] = {}
     if resume:
         wishes, saved = _resumed(resume, system, n_states, wishes)
     wishes.require_consistent()
-    if checkpoint and wishes.accuracy and not (saved or file_exists(checkpoint)):
+    is_long = wishes.accuracy or wishes.max_time
+    if checkpoint and is_long and not (saved or file_exists(checkpoint)):
         # So that a run which is stopped during its set-up can be resumed too.
         begun = Outcome(wishes.model, accuracy=wishes.accuracy)
         write_unfitted(checkpoint, system, begun)
@@ -133,7 +143,13 @@ def solve_states(
         Task(_path(out, k), _path(checkpoint, k), saved.get(k), earlier.get(k))
         for k in range(n_states)
     ]
-    job = Job(wishes, tasks, choice.model, choice.reason, show_progress)
+    job = Job(
+        wishes.for_engine(choice.model),
+        tasks,
+        choice.model,
+        choice.reason,
+        show_progress,
+    )
     start = molecule if choice.system is system else molecule_of(choice.system)
     return [result_of(x) for x in engine_named(choice.model).solve(start, job)]
 
@@ -159,4 +175,10 @@ def _resumed(
         if k - 1 in saved and saved[k - 1].trained and file_exists(f"{path}.{k}"):
             saved[k] = saved_for(f"{path}.{k}", system)
     accuracy = wishes.accuracy or first.outcome.accuracy
+    is_fixed = saved and model and not (accuracy or engine_named(model).is_timed)
+    if is_fixed and wishes.max_time:
+        raise InputError(
+            f"{path} holds a network of a fixed size, which max_time cannot bound. "
+            "Bound the run by steps, or start afresh."
+        )
     return replace(wishes, model=wishes.model or model, accuracy=accuracy), saved

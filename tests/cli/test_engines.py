@@ -48,7 +48,6 @@ def test_a_missed_accuracy_is_no_failure_but_is_said(capsys):
 @pytest.mark.parametrize(
     "options, words",
     [
-        (["--max-time", "5"], "Give accuracy"),
         (["--accuracy", "-1"], "above 0"),
         (["--model", "backflow", "--max-time", "nan"], "above 0"),
         (["--model", "backflow", "--states", "2"], "excited states"),

@@ -90,7 +90,7 @@ def test_a_run_that_falls_short_returns_its_best_and_says_why(limit, remedy):
         ({"accuracy": "1e-3"}, "above 0"),
         ({"accuracy": 1e-18}, "rounding"),
         ({"accuracy": 1e-3, "max_time": -1}, "above 0"),
-        ({"max_time": 10}, "Give accuracy"),
+        ({"max_time": 10, "steps": 0}, "at least one step"),
     ],
 )
 def test_impossible_wishes_are_refused(options, words):

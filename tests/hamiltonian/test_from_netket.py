@@ -135,10 +135,12 @@ def on(*sizes, **options):
     [
         (lambda: nk.operator.spin.sigmax(nk.hilbert.Spin(0.5, 2), 0), "Spin"),
         (lambda: nk.operator.boson.number(nk.hilbert.Fock(2, 2), 0), "Fock"),
-        (lambda: on(4, n_fermions=2), "s=1/2"),
+        (lambda: on(4, s=1.5, n_fermions=2), "s=1/2"),
         (lambda: on(4, s=0.5, n_fermions=2), "n_fermions_per_spin"),
-        (lambda: on(65, s=0.5, n_fermions_per_spin=(1, 1)), "64 sites"),
-        (lambda: sum(1j * (hop(0, 1, s) - hop(1, 0, s)) for s in SPINS), "complex"),
+        (lambda: on(145, s=0.5, n_fermions_per_spin=(1, 1)), "144 sites"),
+        (lambda: on(65, s=0.5, n_fermions_per_spin=(1, 1)), "more than 64 sites"),
+        (lambda: on(4), "n_fermions"),
+        (lambda: 1j * (hop(0, 1, 1) - hop(1, 0, 1)), "complex"),
         (lambda: hubbard() + 1e-5 * spin_z(0), "Zeeman"),
         (lambda: hubbard() + spin_z(0) @ spin_z(1), "Zeeman"),
         (lambda: hop(0, 0, 1, -1) + hop(0, 0, -1, 1), "Zeeman"),
@@ -150,7 +152,7 @@ def on(*sizes, **options):
 def test_other_operators_are_pointed_to_the_driver(build, cause):
     with pytest.raises(UnsupportedError, match=f"{cause}.*VMC_IRL") as caught:
         as_system(build())
-    assert isinstance(caught.value, TooLargeError) == ("64" in cause)
+    assert isinstance(caught.value, TooLargeError) == ("144" in cause)
 
 
 def test_nothing_is_dropped_unsaid():

@@ -58,8 +58,7 @@ def test_an_arnn_gives_the_levels_and_the_sites_densities(accuracy, exchange, tm
         np.testing.assert_allclose(
             result.rdm1(), site_density(vectors[:, 0]), atol=1e-4
         )
-    if accuracy is None:
-        assert abs(vector_of(results[0]) @ vectors[:, 0]) == pytest.approx(1)
+    assert abs(vector_of(results[0]) @ vectors[:, 0]) == pytest.approx(1)
     with pytest.raises(CheckpointError, match="another Hamiltonian"):
         irl.solve(model((0, 1, 2, 3), exchange), resume=path)
 
