@@ -11,6 +11,7 @@ from netket.vqs import VariationalState
 from netket_irl._netket_private import apply_function
 from netket_irl.driver.choice import concrete_operator, make_step, require_usable_state
 from netket_irl.driver.controls import Controls
+from netket_irl.driver.phases import warn_if_too_real
 from netket_irl.driver.sampling import SamplerCheck
 from netket_irl.driver.snapshot import OperatorSnapshot
 from netket_irl.driver.v_score import VScale
@@ -43,6 +44,7 @@ class Stepper:
         self._options = controls.at(0)
         self._check_sampler = SamplerCheck()
         self._named_unused: set[str] = set()
+        self._has_warned = False
         self._build(hamiltonian, state)
 
     @property
@@ -80,6 +82,7 @@ class Stepper:
         method = self.controls.method
         operator = concrete_operator(given, state, method)
         self.step = make_step(operator, state, method, self._options, self.lower_states)
+        self._has_warned = self._has_warned or warn_if_too_real(operator, state)
         self._concrete = OperatorSnapshot(operator)
         self._given = self._concrete if given is operator else OperatorSnapshot(given)
         self._model = _model_of(state)
