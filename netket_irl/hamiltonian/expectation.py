@@ -12,8 +12,12 @@ import netket as nk
 import numpy as np
 from netket.jax import sharding
 
+from netket_irl.errors import UnsupportedError
 from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.threads import chunks
+from netket_irl.hamiltonian.lattice import fermions_of
+from netket_irl.hamiltonian.term_rows import TermRows
+from netket_irl.hamiltonian.terms import collected, terms_of
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import require_squared_sampling
@@ -23,7 +27,7 @@ ELEMENTS_AT_ONCE = 2**21
 
 
 def local_values(
-    source: KernelRows, state: nk.vqs.MCState, chunk_size: int | None = None
+    source: KernelRows | TermRows, state: nk.vqs.MCState, chunk_size: int | None = None
 ) -> jax.Array:
     """``(H psi) / psi`` on each of the state's samples, in their shape."""
     samples = devices.to_host(state.samples)
@@ -93,8 +97,7 @@ def use_lean_rows(kind: type) -> None:
 
 def _lean(stock: Callable, is_mean: bool) -> Callable:
     def method(state: Any, operator: Any, chunk_size: Any, **options: Any) -> Any:
-        leaves = jax.tree.leaves((state.variables, state.samples))
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        is_traced = _is_traced(state)
         if is_mean and not is_traced:
             require_squared_sampling(state)
         is_listable = operator.row_source is not None and not is_traced
@@ -104,3 +107,51 @@ def _lean(stock: Callable, is_mean: bool) -> Callable:
         return stock(state, operator, chunk_size, **options)
 
     return method
+
+
+def _is_traced(state: nk.vqs.MCState) -> bool:
+    leaves = jax.tree.leaves((state.variables, state.samples))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def _rows_within(operator: Any) -> TermRows | None:
+    """Of a fermion operator's terms, those that stay in its space. The rest give 0."""
+    space = operator.hilbert
+    try:
+        spins, listed = range(len(fermions_of(space))), collected(terms_of(operator))
+    except UnsupportedError:
+        return None
+    kept = []
+    for terms in listed:
+        signs = 2 * np.array(terms.daggers, int) - 1
+        gains = [(terms.modes // space.n_orbitals == spin) @ signs for spin in spins]
+        kept.append(terms.times(~np.any(gains, axis=0)))
+    return TermRows(kept, space.size)
+
+
+def _expect(state: nk.vqs.MCState, operator: Any, chunk_size: int | None) -> Any:
+    """NetKet's own, but for this package's models under a fermion operator."""
+    is_ours = type(state.model).__module__.startswith("netket_irl.")
+    is_listable = (
+        is_ours and state.hilbert == operator.hilbert and not _is_traced(state)
+    )
+    if is_listable and (source := _rows_within(operator)):
+        values = local_values(source, state, chunk_size)
+        operator = _KnownValues(operator.hilbert, values)
+    general = nk.vqs.MCState, nk.operator.AbstractOperator, type(chunk_size)
+    return nk.vqs.expect.invoke(*general)(state, operator, chunk_size)
+
+
+# The low precedence lets any rule for a user's own state or operator win.
+@nk.vqs.expect.dispatch(precedence=-1)
+def _expect_whole(
+    state: nk.vqs.MCState, operator: nk.operator.DiscreteOperator, chunk_size: None
+) -> Any:
+    return _expect(state, operator, chunk_size)
+
+
+@nk.vqs.expect.dispatch(precedence=-1)
+def _expect_in_chunks(
+    state: nk.vqs.MCState, operator: nk.operator.DiscreteOperator, chunk_size: int
+) -> Any:
+    return _expect(state, operator, chunk_size)
