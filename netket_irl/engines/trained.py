@@ -13,6 +13,7 @@ from netket_irl.chemistry.molecule import molecule_of
 from netket_irl.driver import VMC_IRL, molecular
 from netket_irl.driver.outcome import digest_of
 from netket_irl.engines import DEFAULT, engine_named, owner_of
+from netket_irl.engines.correlations import Correlations
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.fock import ci_array
 from netket_irl.hamiltonian.system import CALLER, System
@@ -96,8 +97,9 @@ class Trained:
         moved = copy.copy(self)
         present = np.eye(len(orbitals)) if self.rotation is None else self.rotation
         moved.rotation = np.asarray(orbitals).T @ present
-        # Of what is remembered, only the array is in the caller's orbitals.
-        moved._known = {name: x for name, x in self._known.items() if name != "array"}
+        # The rest of what is remembered is in the caller's orbitals.
+        kept = self._known.keys() & {"readout", "estimate"}
+        moved._known = {name: self._known[name] for name in kept}
         return moved
 
     @_remembered
@@ -120,6 +122,13 @@ class Trained:
                 stacklevel=4,
             )
         return estimate
+
+    def correlations(self) -> Correlations:
+        """Between the caller's orbitals, from as many samples as the state now has."""
+        readout, count = self.readout(), getattr(self.state, "n_samples", 0)
+        if (key := f"correlations {count}") not in self._known:
+            self._known[key] = Correlations(self.state, readout, self.rotation)
+        return self._known[key]
 
     @_remembered
     def array(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A trained molecular network, and what a chemist reads from it."""
 
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import netket as nk
 import numpy as np
@@ -11,6 +11,12 @@ from netket_irl.chemistry.molecule import Molecule, molecule_of
 from netket_irl.chemistry.rotation import rotated
 from netket_irl.chemistry.states import irrep_of
 from netket_irl.driver import VMC_IRL
+from netket_irl.engines.correlations import (
+    StructureFactor,
+    has_positions,
+    standard_error,
+    structure_factor,
+)
 from netket_irl.engines.saved import reopened
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError, UnsupportedError
@@ -23,6 +29,9 @@ from netket_irl.workflows.transitions import (
     spin_blocks,
     turned_back,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DEBYE_PER_AU = 2.541746473
 # Every result's JSON has these keys. Those that its engine has no value for are null.
@@ -210,6 +219,58 @@ class Result(ArrayLike):
         return self._readout().error_of(
             2, lambda x: turned_back(summed(x), self._rotation, 4)
         )
+
+    def spin_correlations(self) -> np.ndarray:
+        """``<S_p . S_q>`` between the caller's sites or orbitals. It sums to ``<S^2>``.
+
+        A backflow on its caller's sites takes ``state.n_samples`` fresh samples for
+        its correlations, and at least 4,096.
+        """
+        return self._trained.correlations().of("spin").mean(axis=0)
+
+    def spin_correlations_error(self) -> np.ndarray:
+        """The standard error of each of :meth:`spin_correlations`; 0 for an ARNN."""
+        return standard_error(self._trained.correlations().of("spin"))
+
+    def charge_correlations(self, *, connected: bool = True) -> np.ndarray:
+        """``<n_p n_q> - <n_p><n_q>``, or unless `connected` the first term alone."""
+        return self._trained.correlations().of("charge", connected).mean(axis=0)
+
+    def charge_correlations_error(self, *, connected: bool = True) -> np.ndarray:
+        """The standard error of each of :meth:`charge_correlations`; 0 for an ARNN."""
+        return standard_error(self._trained.correlations().of("charge", connected))
+
+    def structure_factor(self, kind: str, momenta: Any = None) -> StructureFactor:
+        """``sum_pq exp(i k (r_p - r_q)) C[p, q] / n``, with the graph's positions.
+
+        Args:
+            kind: ``"spin"``, or ``"charge"`` for the connected correlations.
+            momenta: Rows of Cartesian components. By default the lattice's own, one
+                for each of its cells.
+
+        Returns:
+            A named tuple of the arrays ``momenta``, ``values`` and ``errors``.
+        """
+        if not has_positions(graph := self._system.graph):
+            raise UnsupportedError(
+                "A structure factor needs the sites' positions. Give solve a graph "
+                "that is a nk.graph.Lattice, such as nk.graph.Square(4)."
+            )
+        return structure_factor(self._trained.correlations().of(kind), graph, momenta)
+
+    def plot_correlations(self, path: PathLike | None = None) -> "Figure":
+        """The correlations as a Matplotlib figure, which is saved if a `path` is given.
+
+        With a graph's positions it shows them by distance, and their structure factors.
+        """
+        from netket_irl.workflows import plots
+
+        kinds = ("spin", "charge") if self.state.hilbert.spin else ("charge",)
+        estimates = {kind: self._trained.correlations().of(kind) for kind in kinds}
+        figure = plots.correlation_figure(estimates, self._system.graph)
+        if path is not None:
+            plots.save(figure, path)
+        return figure
 
     def transition_rdm1(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
         """``<self|p+ q|other>``. PySCF's ``trans_rdm1`` is its transpose.
