@@ -27,7 +27,6 @@ def warn_if_too_real(operator: Any, state: nk.vqs.VariationalState) -> bool:
     if not (
         isinstance(operator, nk.operator.DiscreteOperator)
         and np.dtype(operator.dtype).kind == "c"
-        and not nk.jax.tree_leaf_iscomplex(state.parameters)
         and (rows := representatives(operator.hilbert, N_ROWS)) is not None
     ):
         return False
@@ -36,10 +35,13 @@ def warn_if_too_real(operator: Any, state: nk.vqs.VariationalState) -> bool:
     if not (np.abs(moves.imag) > REAL_ENOUGH * np.abs(moves).max(initial=0)).any():
         return False
     moved, random = copy.copy(state), np.random.default_rng(0)
-    moved.parameters = jax.tree.map(
-        lambda x: x + (NUDGE * random.normal(size=x.shape)).astype(x.dtype),
-        state.parameters,
-    )
+
+    def nudged(x: Any) -> Any:
+        real, imaginary = NUDGE * random.normal(size=(2, *x.shape))
+        step = real + 1j * imaginary if np.iscomplexobj(x) else real
+        return x + np.asarray(step, x.dtype)
+
+    moved.parameters = jax.tree.map(nudged, state.parameters)
     logs = amplitudes_of(moved).log_psi(rows)
     phases = logs.imag[np.isfinite(logs)]
     if len(phases) < 2 or np.abs(np.sin(phases - phases[0])).max() > REAL_ENOUGH:

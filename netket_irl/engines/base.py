@@ -11,7 +11,7 @@ from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Outcome
 from netket_irl.engines.trained import Trained
 from netket_irl.engines.wishes import Wishes
-from netket_irl.errors import CheckpointError, UnsupportedError
+from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import System
 from netket_irl.readout import Readout
@@ -76,11 +76,8 @@ class Engine(abc.ABC):
 
     def require_able(self, system: System, n_states: int) -> None:
         """Refuse a problem, a pin or a number of states that it cannot obey."""
-        if obstacle := system.beyond_integrals:
-            raise UnsupportedError(
-                f"This model needs dense integrals, which a lattice with {obstacle} "
-                "lacks. Leave model out, or use model='backflow'."
-            )
+        fix = "Leave model out, or use model='backflow'."
+        system.require_integrals("This model", fix)
 
     def prepared(self, system: System) -> System:
         """The system in the orbitals to start from."""

@@ -67,7 +67,7 @@ class Correlations:
         return pairs - cross - cross.swapaxes(1, 2) + np.outer(mean, mean)
 
     @cached_property
-    def _charges(self) -> tuple[np.ndarray, np.ndarray]:
+    def _charges(self) -> tuple[np.ndarray, ...]:
         if not self._is_direct:
             return self._from_matrices[:2]
         counts = self._samples.sum(axis=2, dtype=float)

@@ -130,9 +130,14 @@ class Trained:
             self._known[key] = Correlations(self.state, readout, self.rotation)
         return self._known[key]
 
+    def require_real_determinants(self, what: str) -> None:
+        """Refuse what is worked out on real amplitudes of two 64-bit strings."""
+        self.system.require_integrals(what, "Use state.expect or state.log_value.")
+
     @_remembered
     def array(self) -> np.ndarray:
         """PySCF's CI array, in the caller's orbitals."""
+        self.require_real_determinants("A CI array")
         array = ci_array.tabulated(self.readout().amplitudes, *self.space)
         if self.rotation is not None:
             array = ci_array.rotated(array, self.system.n_electrons, self.rotation)

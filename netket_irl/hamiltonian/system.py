@@ -104,6 +104,14 @@ class System:
         pins = (self.implied_irrep, self.irrep, self.total_spin)
         return Problem(self.integrals, self.n_electrons, self.orbital_irreps, *pins)
 
+    def require_integrals(self, who: str, fix: str) -> None:
+        """Raise if there are no dense integrals, on behalf of one `who` needs them."""
+        if obstacle := self.beyond_integrals:
+            raise UnsupportedError(
+                f"{who} needs dense integrals, which a lattice with {obstacle} lacks. "
+                + fix
+            )
+
     @property
     def pin(self) -> str | None:
         """What is pinned that a model must keep to, in words."""

@@ -171,6 +171,7 @@ class Result(ArrayLike):
     @property
     def shape(self) -> tuple[int, int]:
         """The CI array's numbers of alpha and beta strings."""
+        self._trained.require_real_determinants("A CI array")
         return ci_array.shape_of(*self._trained.space)
 
     @property
@@ -200,6 +201,7 @@ class Result(ArrayLike):
         It is summed over spins, or `by_spin` three blocks: alpha-alpha, alpha-beta
         and beta-beta.
         """
+        self._trained.require_real_determinants("rdm2")
         if by_spin:
             return spin_blocks(self._trained, self._trained, 2)
         return turned_back(self._readout().two_body, self._rotation, 4)
@@ -215,6 +217,7 @@ class Result(ArrayLike):
 
     def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
         """The standard error of each element of :meth:`rdm2`; 0 for an ARNN."""
+        self._trained.require_real_determinants("rdm2")
         summed = np.asarray if by_spin else density.spin_summed
         return self._readout().error_of(
             2, lambda x: turned_back(summed(x), self._rotation, 4)
@@ -319,6 +322,7 @@ class Result(ArrayLike):
         A determinant is spelt with ``2``, ``a``, ``b`` and ``0`` over the orbitals of
         :attr:`molecule`. A backflow lists every determinant for this, if they fit.
         """
+        self._trained.require_real_determinants("A list of determinants")
         keys, vector = self._readout().vector
         order = np.argsort(-np.abs(vector).round(12), kind="stable")[:count]
         amplitudes = vector[order] * np.sign(vector[order[:1]]) * (1 - self.leak) ** 0.5
@@ -385,9 +389,12 @@ class Result(ArrayLike):
         """Those of the natural orbitals' occupations, with the orbitals held fixed."""
         readout = self._readout()
         orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
-        return readout.error_of(1, lambda x: (x.sum(0) @ orbitals * orbitals).sum(0))
+        return readout.error_of(
+            1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
+        )
 
     def _transition(self, ket: "Result", rank: int) -> np.ndarray:
+        self._trained.require_real_determinants("A transition")
         require_same_molecule(self._trained, trained_of(ket))
         return spin_blocks(self._trained, trained_of(ket), rank)
 

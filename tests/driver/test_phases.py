@@ -5,8 +5,10 @@ import warnings
 import flax.linen as nn
 import netket as nk
 import pytest
+from lattice_cases import lattice_operator
 
 import netket_irl as irl
+from netket_irl.chemistry.problems import as_molecule
 from netket_irl.errors import IRLWarning, UnsupportedError
 
 SPINS = nk.hilbert.Spin(0.5, 3)
@@ -36,6 +38,16 @@ def test_only_a_real_model_under_complex_elements_is_warned_of(
         warnings.simplefilter("always", IRLWarning)
         irl.driver.VMC_IRL(operator, variational_state=state)
     assert any("amplitudes are real" in str(x.message) for x in caught) == is_warned
+
+
+@pytest.mark.slow
+def test_a_real_backflow_under_a_flux_is_warned_of():
+    ring = as_molecule(lattice_operator(nk.graph.Chain(4), (2, 1), 4.0, phase=0.3))
+    state = nk.vqs.FullSumState(
+        ring.hilbert, irl.models.FermionicBackflow(ring.hilbert)
+    )
+    with pytest.warns(IRLWarning, match="amplitudes are real"):
+        irl.driver.VMC_IRL(ring.hamiltonian, variational_state=state)
 
 
 def test_a_warm_up_step_refuses_another_power():

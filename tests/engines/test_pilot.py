@@ -1,5 +1,6 @@
 """Which engine an accuracy gets, and what a backflow refuses."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -70,6 +71,15 @@ def test_what_a_backflow_cannot_obey_is_refused_or_left_to_the_arnn(
 @pytest.mark.parametrize("wishes", [{"steps": 3}, {"n_parameters": 500}])
 def test_a_budget_too_small_for_a_backflow_goes_to_the_arnn(wishes):
     assert chosen(hydrogens(18), **wishes).model == "arnn"
+
+
+def test_a_max_time_alone_sends_a_sheet_to_the_backflow():
+    atoms = [("H", (3.0 * i, 3.0 * j, 0)) for i in range(4) for j in range(4)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The Hartree-Fock solution is unstable")
+        sheet = irl.Molecule(atoms, "sto-6g", unit="bohr")
+    assert chosen(sheet, accuracy=None, max_time=300).model == "backflow"
+    assert chosen(builtin("Li2O"), accuracy=None, max_time=300).model == "arnn"
 
 
 def test_without_an_accuracy_there_is_no_pilot():

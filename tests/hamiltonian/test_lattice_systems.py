@@ -113,6 +113,15 @@ def test_max_time_alone_solves_a_small_lattice_and_resumes_with_its_graph(tmp_pa
         irl.solve(lattice_operator(RING, (1, 1), 4.0, phase=0.1), resume=path)
 
 
+def test_max_time_cannot_bound_a_resumed_network_of_a_fixed_size(tmp_path):
+    irl.solve(
+        dimer := lattice_operator(nk.graph.Chain(2, pbc=False), (1, 1), 4.0),
+        checkpoint=tmp_path / "saved",
+    )
+    with pytest.raises(InputError, match="fixed size"):
+        irl.solve(dimer, resume=tmp_path / "saved", max_time=10)
+
+
 def test_an_exchange_keeps_its_fourfold_symmetry_and_rounding_does_not():
     two_body = np.zeros((2,) * 4)
     two_body[0, 1, 1, 0] = two_body[1, 0, 0, 1] = 0.3

@@ -80,7 +80,11 @@ def test_drawn_exchanges_have_no_bias_and_more_samples_less_noise(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{"accuracy": 1e-8}, {"model": "backflow", "steps": 2}]
+    "options",
+    [
+        {"accuracy": 1e-8},
+        pytest.param({"model": "backflow", "steps": 2}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_molecules_correlations_are_in_the_callers_orbitals(options):
     molecule = irl.Molecule("H 0 0 0; H 0 0 1.3; H 0 0 2.8; H 0 0 4.0")
@@ -110,7 +114,9 @@ def test_a_reopened_result_plots_with_its_graph(tmp_path):
             result.structure_factor(*arguments)
 
 
-@pytest.mark.parametrize("model", ["arnn", "backflow"])
+@pytest.mark.parametrize(
+    "model", [pytest.param("arnn", marks=pytest.mark.slow), "backflow"]
+)
 def test_expect_has_exact_local_values_without_netkets_rows(model, monkeypatch):
     state = solved(model).state
     terms = [
