@@ -1,0 +1,1 @@
+"""A backflow of one determinant over both spins, with its compiled twin."""

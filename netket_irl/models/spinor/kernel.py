@@ -1,0 +1,560 @@
+"""The spinor backflow's amplitudes, chains and gradients in compiled code.
+
+A move changes the rows of the `k` electrons near it. With the orbitals times the
+inverse of a reference's matrix at hand, its amplitude is a determinant of size `k`, and
+accepting it an update of rank `k`. An electron keeps its row when it moves, which
+supplies the fermionic signs, also those of the images.
+
+Nothing here checks a bound or allocates: :mod:`.twin` sizes every array.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from netket_irl.fock.jit import compiled
+from netket_irl.models.spinor.vectors import (
+    WIDTH,
+    add,
+    add_multiple,
+    at,
+    bent,
+    load,
+    pointers,
+    store,
+    zeros,
+)
+
+# A configuration further from the reference is evaluated afresh.
+MOST_MOVES = 4
+# An update's matrix is near the identity, so a pivot of this size needs no search.
+GOOD_PIVOT = 0.3
+# An inverse with a smaller pivot has lost over half of its digits, and is not used.
+LEAST_PIVOT = 1e-4
+# An update by a ratio beyond this, or its inverse, would lose digits for good.
+LARGEST_RATIO = 100.0
+# Rows of a product that are summed at once.
+ROWS = 4
+# The Jastrow factor's charge, spin and evenness of a site: empty, alpha, beta, both.
+FEATURES = np.array([[-1, 0, 0, 1], [0, 1, -1, 0], [1, 0, 0, 1]], np.float32)
+
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+entry = partial(compiled, no_cfunc_wrapper=True, **_OPTIONS)
+# Wrappers for Python would double the time to compile.
+inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+class Tables(NamedTuple):
+    """The model. A *mode* is a site and a spin, and each last axis is whole vectors."""
+
+    near: Any  # [mode, neighbour]: modes of the same spin
+    kind: Any  # [mode]: which weights it takes
+    hidden: Any  # [kind, neighbour, state, unit]
+    output: Any  # [kind, the bias and then each unit, each neighbour and the weight]
+    orbitals: Any  # [mode, column]
+    jastrow: Any  # [feature, site, site]
+    watchers: Any  # [site, site]: 1 if the second sees the first
+    images: Any  # [image, mode]
+    characters: Any  # [image]
+    n_sites: int
+    n_modes: int
+    n_electrons: int
+    n_images: int
+    reach: int
+    n_units: int  # even
+    unit_width: int
+    amount_width: int
+    row_width: int
+    site_width: int
+    image_bytes: int  # from one image's `Work` to the next
+
+
+class Work(NamedTuple):
+    """One image of the reference, and of the last trial."""
+
+    modes: Any  # [electron], before the image is taken; in the first image only
+    electron_in: Any  # [mode], or -1; in the first image only
+    movers: Any  # the electrons of a trial; in the first image only
+    targets: Any  # their new modes; in the first image only
+    place: Any  # [electron]
+    state: Any  # [mode]: its occupation, plus twice that of the other spin
+    flips: Any  # the modes that the trial empties and fills, in turn
+    changed: Any  # the electrons whose rows it changes
+    swaps: Any
+    counts: Any  # see below
+    field: Any  # [feature, site]: the Jastrow matrix times the features
+    jumps: Any  # [flip, feature]
+    touched: Any  # [site]
+    units: Any  # [changed electron, unit]
+    weights: Any  # [electron]: its log weight
+    amounts: Any  # [changed electron, :]
+    solved: Any  # [mode, electron]: the orbitals times the inverse
+    rows: Any  # [changed electron, electron]
+    square: Any
+    update: Any
+    picked: Any
+    values: Any  # see below, in double precision
+
+
+# In `counts`. An image is *bare* while its reference matrix is the identity.
+N_CHANGED, N_FLIPS, IS_BARE = range(3)
+# In `values`: the reference's determinant and exponent, and what the trial makes of them.
+DETERMINANT, EXPONENT, RATIO, RISE = range(4)
+
+
+class Ties(NamedTuple):
+    """Where the gradient goes. Within one row: hidden, output, Jastrow, orbitals."""
+
+    owner: Any  # [mode]: its block of the layers
+    present: Any  # [mode, neighbour]
+    links: Any  # [mode, neighbour]
+    backward: Any  # [kind, each neighbour and the weight, unit]
+    pair: Any  # [site, site]
+    n_hidden: int
+    n_pairs: int
+    output_start: int
+    jastrow_start: int
+    orbitals_start: int
+
+
+@inner
+def _size(x: Any) -> Any:
+    return abs(x.real) + abs(x.imag)
+
+
+@inner
+def _raise_pivot(square: Any, j: int, k: int, width: int) -> int:
+    """Swap the row with the largest entry in column `j` into row `j`."""
+    best, top = j, _size(square[j * width + j])
+    for i in range(j + 1, k):
+        size = _size(square[i * width + j])
+        best, top = (i, size) if size > top else (best, top)
+    for v in range(0, k, WIDTH):
+        row = load(square, best * width + v)
+        store(square, best * width + v, load(square, j * width + v))
+        store(square, j * width + v, row)
+    return best
+
+
+@inner
+def _pick(t: Tables, s: Work, k: int) -> int:
+    """Copy the changed columns of the changed rows to `square`, and give its width."""
+    width = (k + WIDTH - 1) // WIDTH * WIDTH
+    for i in range(k):
+        row, out = at(s.rows, i * t.row_width), at(s.square, i * width)
+        store(out, width - WIDTH, zeros(out))
+        for j in range(k):
+            out[j] = row[s.changed[j]]
+    return width
+
+
+@inner
+def _determinant(s: Work, k: int, width: int, good_pivot: float) -> None:
+    square, total = s.square, s.values[RATIO] * 0 + 1
+    for j in range(k):
+        if _size(square[j * width + j]) < good_pivot:  # noqa: SIM102
+            if _raise_pivot(square, j, k, width) != j:
+                total = -total
+        pivot = square[j * width + j]
+        total *= pivot
+        if pivot == 0:
+            break
+        scale = np.float32(-1) / pivot
+        # Backwards, since the factors stand in the first vector.
+        for v in range(width - WIDTH, j - WIDTH, -WIDTH):
+            row = add_multiple(zeros(square), scale, load(square, j * width + v))
+            for i in range((j + 1) * width, k * width, width):
+                new = add_multiple(load(square, i + v), square[i + j], row)
+                store(square, i + v, new)
+    s.values[RATIO] = total
+
+
+@inner
+def _invert(s: Work, k: int, width: int, least_pivot: float) -> bool:
+    """Invert `square` in place by Gauss-Jordan, unless a pivot is too small."""
+    square, column = s.square, s.picked
+    for j in range(k):
+        s.swaps[j] = _raise_pivot(square, j, k, width)
+        pivot = square[j * width + j]
+        if not _size(pivot) > least_pivot:
+            return False
+        for i in range(k):
+            column[i], square[i * width + j] = -square[i * width + j], 0
+        square[j * width + j], scale = 1, np.float32(1) / pivot
+        for v in range(0, width, WIDTH):
+            row = add_multiple(zeros(square), scale, load(square, j * width + v))
+            for i in range(k):
+                new = add_multiple(load(square, i * width + v), column[i], row)
+                store(square, i * width + v, new)
+            store(square, j * width + v, row)
+    for j in range(k - 1, -1, -1):
+        if (other := s.swaps[j]) != j:
+            for i in range(0, k * width, width):
+                square[i + j], square[i + other] = square[i + other], square[i + j]
+    return True
+
+
+@inner
+def _add_product(
+    out: Any, left: Any, stride: int, right: Any, height: int, k: int, width: int
+) -> None:
+    """``out += left @ right``, on whole groups of `ROWS` rows."""
+    for i in range(0, height, ROWS):
+        factors = at(left, i * stride)
+        for v in range(0, width, WIDTH):
+            to = at(out, i * width + v)
+            a, b = load(to, 0), load(to, width)
+            c, d = load(to, 2 * width), load(to, 3 * width)
+            for j in range(k):
+                row = load(right, j * width + v)
+                a = add_multiple(a, factors[j], row)
+                b = add_multiple(b, factors[stride + j], row)
+                c = add_multiple(c, factors[2 * stride + j], row)
+                d = add_multiple(d, factors[3 * stride + j], row)
+            store(to, 0, a)
+            store(to, width, b)
+            store(to, 2 * width, c)
+            store(to, 3 * width, d)
+
+
+@inner
+def _site(mode: int, n: int) -> int:
+    return mode - n if mode >= n else mode
+
+
+@inner
+def _flip(state: Any, mode: int, n: int) -> None:
+    state[mode] ^= 1
+    state[mode - n if mode >= n else mode + n] ^= 2
+
+
+@inner
+def _new_rows(t: Tables, s: Work, k: int) -> None:
+    """The layers and the rows of the changed electrons, stage by stage so that the
+    processor overlaps their sums."""
+    reach, width = t.reach, t.unit_width
+    for e in range(k):
+        mode = s.place[s.changed[e]]
+        near = at(t.near, mode * reach)
+        for v in range(0, width, WIDTH):
+            table = at(t.hidden, t.kind[mode] * reach * 4 * width + v)
+            total = zeros(table)
+            for r in range(reach):
+                total = add(total, load(table, (4 * r + s.state[near[r]]) * width))
+            store(s.units, e * width + v, bent(total))
+    width = t.amount_width
+    for e in range(k):
+        units, kind = at(s.units, e * t.unit_width), t.kind[s.place[s.changed[e]]]
+        for v in range(0, width, WIDTH):
+            layer = at(t.output, kind * (1 + t.n_units) * width + v)
+            even, odd = load(layer, 0), zeros(layer)
+            for j in range(0, t.n_units, 2):
+                even = add_multiple(even, units[j], load(layer, (j + 1) * width))
+                odd = add_multiple(odd, units[j + 1], load(layer, (j + 2) * width))
+            store(s.amounts, e * width + v, add(even, odd))
+    width = t.row_width
+    for e in range(k):
+        near = at(t.near, s.place[s.changed[e]] * reach)
+        amounts = at(s.amounts, e * t.amount_width)
+        for v in range(0, width, WIDTH):
+            row = zeros(amounts)
+            for r in range(reach):
+                row = add_multiple(row, amounts[r], load(s.solved, near[r] * width + v))
+            store(s.rows, e * width + v, row)
+
+
+@inner
+def _strip(t: Tables, first: Work, image: int) -> None:
+    """Set one image to the reference's electrons, and leave it bare."""
+    s, n, width = pointers(first, image * t.image_bytes), t.n_sites, t.site_width
+    for mode in range(2 * n):
+        s.state[mode] = 0
+    for e in range(t.n_electrons):
+        s.place[e], s.weights[e] = t.images[image * t.n_modes + first.modes[e]], 0
+        _flip(s.state, s.place[e], n)
+    exponent = 0.0
+    for c in range(3):
+        for v in range(0, width, WIDTH):
+            total = zeros(s.field)
+            for p in range(n):
+                row = load(t.jastrow, (c * n + p) * width + v)
+                total = add_multiple(total, FEATURES[c, s.state[p]], row)
+            store(s.field, c * width + v, total)
+        for p in range(n):
+            exponent += FEATURES[c, s.state[p]] * s.field[c * width + p]
+    for v in range(0, t.n_modes * t.row_width, WIDTH):
+        store(s.solved, v, load(t.orbitals, v))
+    s.values[DETERMINANT], s.values[EXPONENT], s.counts[IS_BARE] = 1, exponent, 1
+
+
+@inner
+def _attempt(t: Tables, first: Work, image: int, n_moves: int) -> None:
+    """Find what the moves make of one image's value. The reference stays."""
+    s, n, width = pointers(first, image * t.image_bytes), t.n_sites, t.site_width
+    for m in range(n_moves):
+        target = t.images[image * t.n_modes + first.targets[m]]
+        s.flips[2 * m], s.flips[2 * m + 1] = s.place[first.movers[m]], target
+        s.place[first.movers[m]] = target
+    for v in range(0, width, WIDTH):
+        store(s.touched, v, zeros(s.touched))
+    rise = s.values[EXPONENT] * 0
+    for f in range(2 * n_moves):
+        p = _site(s.flips[f], n)
+        old = s.state[p]
+        _flip(s.state, s.flips[f], n)
+        for c in range(3):
+            jump = FEATURES[c, s.state[p]] - FEATURES[c, old]
+            row, felt = at(t.jastrow, (c * n + p) * width), s.field[c * width + p]
+            for earlier in range(f):
+                felt += s.jumps[3 * earlier + c] * row[_site(s.flips[earlier], n)]
+            s.jumps[3 * f + c] = jump
+            rise += jump * (2 * felt + jump * row[p])
+        for v in range(0, width, WIDTH):
+            seen = load(t.watchers, p * width + v)
+            store(s.touched, v, add(load(s.touched, v), seen))
+    k, is_bare = 0, s.counts[IS_BARE]
+    for e in range(t.n_electrons):
+        s.changed[k] = e
+        k += is_bare | (s.touched[_site(s.place[e], n)] > 0)
+    _new_rows(t, s, k)
+    for e in range(k):
+        rise += s.amounts[e * t.amount_width + t.reach] - s.weights[s.changed[e]]
+    _determinant(s, k, _pick(t, s, k), np.inf if is_bare else GOOD_PIVOT)
+    s.values[RISE], s.counts[N_CHANGED], s.counts[N_FLIPS] = rise, k, 2 * n_moves
+    for f in range(2 * n_moves):
+        _flip(s.state, s.flips[f], n)
+    for m in range(n_moves):
+        s.place[first.movers[m]] = s.flips[2 * m]
+
+
+@inner
+def _accept(t: Tables, first: Work, image: int, least_pivot: float) -> bool:
+    """Make one image's last trial its reference, unless that is nearly singular."""
+    s, n, width = pointers(first, image * t.image_bytes), t.n_sites, t.row_width
+    k = np.int64(s.counts[N_CHANGED])
+    stride = _pick(t, s, k)
+    if not _invert(s, k, stride, least_pivot):
+        return False
+    for e in range(k):
+        s.rows[e * width + s.changed[e]] -= 1
+        s.weights[s.changed[e]] = s.amounts[e * t.amount_width + t.reach]
+    for v in range(0, (k + ROWS) * width, WIDTH):
+        store(s.update, v, zeros(s.update))
+    _add_product(s.update, s.square, stride, s.rows, k, k, width)
+    for mode in range(t.n_modes):
+        row, out = at(s.solved, mode * width), at(s.picked, mode * k)
+        for e in range(k):
+            out[e] = -row[s.changed[e]]
+    _add_product(s.solved, s.picked, k, s.update, t.n_modes, k, width)
+    for f in range(s.counts[N_FLIPS]):
+        _flip(s.state, s.flips[f], n)
+        s.place[first.movers[f >> 1]] = s.flips[f]
+        for c in range(3):
+            field = at(s.field, c * t.site_width)
+            pulls = at(t.jastrow, (c * n + _site(s.flips[f], n)) * t.site_width)
+            for v in range(0, t.site_width, WIDTH):
+                new = add_multiple(load(field, v), s.jumps[3 * f + c], load(pulls, v))
+                store(field, v, new)
+    s.values[DETERMINANT] *= s.values[RATIO]
+    s.values[EXPONENT] += s.values[RISE]
+    s.values[RATIO], s.values[RISE], s.counts[IS_BARE] = 1, 0, 0
+    return True
+
+
+@inner
+def _term(t: Tables, first: Work, image: int, level: float) -> Any:
+    values = pointers(first, image * t.image_bytes).values
+    weight = np.exp(values[EXPONENT] + values[RISE] - level)
+    return t.characters[image] * values[DETERMINANT] * values[RATIO] * weight
+
+
+@inner
+def _amplitude(t: Tables, first: Work, n_moves: int) -> tuple[Any, float]:
+    """``value, level``: after the moves, psi is ``value * exp(level)``."""
+    for image in range(t.n_images):
+        _attempt(t, first, image, n_moves)
+    level = (first.values[EXPONENT] + first.values[RISE]).real
+    value = first.values[RATIO] * 0
+    for image in range(t.n_images):
+        value += _term(t, first, image, level)
+    return value, level
+
+
+@inner
+def _begin(t: Tables, first: Work, x: Any) -> tuple[Any, float]:
+    """Make occupations `x` the reference, with bare images, and give its amplitude."""
+    e = 0
+    for mode in range(t.n_modes):
+        first.modes[e], first.electron_in[mode] = mode, e if x[mode] else -1
+        e += x[mode]
+    for image in range(t.n_images):
+        _strip(t, first, image)
+    return _amplitude(t, first, np.int64(0))
+
+
+@inner
+def _moves_to(t: Tables, first: Work, x: Any, reference: Any) -> tuple[int, int]:
+    """List the moves from the reference to `x`, and give their number and sign."""
+    n_left = n_filled = passed = 0
+    for mode in range(t.n_modes):
+        if x[mode] != reference[mode]:
+            if x[mode]:
+                first.targets[n_filled] = mode
+                n_filled += 1
+            else:
+                first.movers[n_left] = first.electron_in[mode]
+                n_left += 1
+    if n_left <= MOST_MOVES:
+        # Each list is in order, so only the electrons that stay are passed.
+        for m in range(n_left):
+            passed += first.movers[m]
+            for mode in range(first.targets[m]):
+                passed += x[mode]
+    return n_left, 1 - 2 * (passed & 1)
+
+
+@entry
+def amplitudes(
+    tables: Tables, work: Work, x: Any, order: Any, is_base: Any, values: Any, levels: Any
+) -> None:
+    """``psi = values * exp(levels)`` on the rows of `x` in `order`.
+
+    Each is reached from the last reference. A base becomes the reference, as does a
+    row that is too far. The first must be a base.
+    """
+    t, first = pointers(tables, 0), pointers(work, 0)
+    reference, is_new = at(x, 0), False
+    for i in range(len(order)):
+        row, n_moves, sign = at(x, order[i] * t.n_modes), MOST_MOVES + 1, 1
+        if not is_base[i]:
+            n_moves, sign = _moves_to(t, first, row, reference)
+        if n_moves > MOST_MOVES:
+            values[order[i]], levels[order[i]] = _begin(t, first, row)
+            reference, is_new = row, True
+            continue
+        if is_new:
+            for image in range(t.n_images):
+                _accept(t, first, image, LEAST_PIVOT)
+            is_new = False
+        value, levels[order[i]] = _amplitude(t, first, n_moves)
+        values[order[i]] = sign * value
+
+
+@entry
+def walk(
+    tables: Tables, work: Work, x: Any, swaps: Any, bars: Any, visited: Any, logs: Any
+) -> int:
+    """Advance the chains `x` in place, and count the moves that were accepted.
+
+    ``swaps[chain, link, step]`` holds two pairs of modes, whose occupations are
+    swapped if ``log |psi|`` then rises by more than the step's bar. After each link,
+    `visited` gets the occupations, and `logs` their ``log |psi|``.
+    """
+    t, first, n_accepted = pointers(tables, 0), pointers(work, 0), 0
+    for chain in range(len(x)):
+        filled = at(x, chain * t.n_modes)
+        for link in range(swaps.shape[1]):
+            # Afresh, so that the rounding of the updates cannot add up.
+            value, level = _begin(t, first, filled)
+            log = np.log(abs(value)) + level
+            for image in range(t.n_images):
+                _accept(t, first, image, LEAST_PIVOT)
+            for step in range(swaps.shape[2]):
+                n_moves = 0
+                for pair in range(2):
+                    p = swaps[chain, link, step, 2 * pair]
+                    q = swaps[chain, link, step, 2 * pair + 1]
+                    first.movers[n_moves] = first.electron_in[p if filled[p] else q]
+                    first.targets[n_moves] = q if filled[p] else p
+                    n_moves += filled[p] != filled[q]
+                if not n_moves:
+                    continue
+                value, level = _amplitude(t, first, n_moves)
+                new = np.log(abs(value)) + level
+                # A chain on a zero of the state takes any move, until it has left.
+                if log > -np.inf and not new - log > bars[chain, link, step]:
+                    continue
+                log, n_accepted = new, n_accepted + 1
+                for m in range(n_moves):
+                    e, target = first.movers[m], first.targets[m]
+                    filled[first.modes[e]], filled[target] = 0, 1
+                    first.modes[e], first.electron_in[target] = target, e
+                for image in range(t.n_images):
+                    s = pointers(first, image * t.image_bytes)
+                    is_mild = 1 / LARGEST_RATIO < _size(s.values[RATIO]) < LARGEST_RATIO
+                    is_mild &= not s.counts[IS_BARE]
+                    if not (is_mild and _accept(t, first, image, LEAST_PIVOT)):
+                        _strip(t, first, image)
+                        _attempt(t, first, image, np.int64(0))
+                        _accept(t, first, image, LEAST_PIVOT)
+            logs[chain, link] = log
+            for mode in range(t.n_modes):
+                visited[chain, link, mode] = filled[mode]
+    return n_accepted
+
+
+@inner
+def _add_to(out: Any, factor: Any, vector: Any, length: int) -> None:
+    """It runs over to a whole vector, so `vector` must end in zeros."""
+    for v in range(0, length, WIDTH):
+        store(out, v, add_multiple(load(out, v), factor, load(vector, v)))
+
+
+@inner
+def _add_gradient(t: Tables, s: Work, ties: Ties, share: Any, out: Any) -> None:
+    """That of one image, just accepted from bare, times its `share` of psi."""
+    n, k, reach, n_hidden = t.n_sites, t.n_electrons, t.reach, ties.n_hidden
+    by_amounts, by_inputs = s.update, at(s.update, t.amount_width)
+    for e in range(k):
+        mode, units = s.place[e], at(s.units, e * t.unit_width)
+        near, links = at(t.near, mode * reach), at(ties.links, mode * reach)
+        for v in range(0, t.amount_width, WIDTH):
+            store(by_amounts, v, zeros(out))
+        for r in range(reach):
+            by_amounts[r] = share * s.solved[near[r] * t.row_width + e]
+        by_amounts[reach] = share
+        layer = at(ties.backward, t.kind[mode] * (reach + 1) * t.unit_width)
+        for v in range(0, t.unit_width, WIDTH):
+            total = zeros(out)
+            for r in range(reach + 1):
+                row = load(layer, r * t.unit_width + v)
+                total = add_multiple(total, by_amounts[r], row)
+            store(by_inputs, v, total)
+        for j in range(n_hidden):
+            flat = max(np.float32(1) - units[j] * units[j], np.float32(0))
+            by_inputs[j] *= flat * np.sqrt(flat)
+        for column in range(k):
+            s.rows[column] = s.square[column * t.row_width + e]
+        for r in range(reach):
+            by_amounts[r] *= links[r]
+            to = ((ties.owner[mode] * reach + r) * 4 + s.state[near[r]]) * n_hidden
+            _add_to(at(out, to), ties.present[mode * reach + r], by_inputs, n_hidden)
+            amount = share * s.amounts[e * t.amount_width + r]
+            _add_to(at(out, ties.orbitals_start + near[r] * k), amount, s.rows, k)
+        to = ties.output_start + ties.owner[mode] * (1 + n_hidden) * (reach + 1)
+        for j in range(1 + n_hidden):
+            unit = units[j - 1] if j else np.float32(1)
+            _add_to(at(out, to + j * (reach + 1)), unit, by_amounts, reach + 1)
+    for c in range(3):
+        by_pairs = at(out, ties.jastrow_start + c * ties.n_pairs)
+        for p in range(n):
+            if own := FEATURES[c, s.state[p]]:
+                by_pairs[ties.pair[p * n + p]] += share
+                for q in range(p):
+                    both = 2 * own * FEATURES[c, s.state[q]]
+                    by_pairs[ties.pair[p * n + q]] += both * share
+
+
+@entry
+def gradients(tables: Tables, work: Work, ties: Ties, x: Any, out: Any) -> None:
+    """Add those of ``log psi`` to the rows of `out`, which have a vector to spare."""
+    t, first, places = pointers(tables, 0), pointers(work, 0), pointers(ties, 0)
+    for i in range(len(x)):
+        value, level = _begin(t, first, at(x, i * t.n_modes))
+        for image in range(t.n_images if value != 0 else 0):
+            share = _term(t, first, image, level) / value
+            if share != 0 and _accept(t, first, image, 0.0):
+                s = pointers(first, image * t.image_bytes)
+                _add_gradient(t, s, places, share, at(out, i * out.shape[1]))
