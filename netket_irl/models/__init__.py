@@ -2,5 +2,6 @@
 
 from netket_irl.models.arnn import FermionicARNN
 from netket_irl.models.backflow.module import FermionicBackflow
+from netket_irl.models.spinor.module import SpinorBackflow
 
-__all__ = ["FermionicARNN", "FermionicBackflow"]
+__all__ = ["FermionicARNN", "FermionicBackflow", "SpinorBackflow"]

@@ -70,7 +70,7 @@ def sample_energy(
         if not n_batches:
             drawing = _calibrated(source, psi, samples)
         links = drawing.rows(source, samples, np.ones(len(samples), int))
-        local, noise = links.local_energies_and_noise(psi.log_psi(links.configurations))
+        local, noise = links.local_energies_and_noise(links.evaluated(psi))
         if not n_batches:
             # About a point so near the mean, the second moment errs as the variance.
             centre = float(local.real.mean())
@@ -100,7 +100,7 @@ def _calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Draw
     drawing = Drawing().started(source, rows)
     for _ in range(MAX_HALVINGS if drawing.cutoff else 0):
         links = drawing.rows(source, rows, np.ones(len(rows), int))
-        local, noise = links.local_energies_and_noise(psi.log_psi(links.configurations))
+        local, noise = links.local_energies_and_noise(links.evaluated(psi))
         # Steering does the rest.
         if not noise.mean() > 2 * NOISE_SHARE * local.var():
             return Drawing(drawing.cutoff, drawing.n_batches + 1)

@@ -56,6 +56,20 @@ class Connections:
             np.concatenate(elements),
         )
 
+    @property
+    def bases(self) -> np.ndarray:
+        """For each of `configurations`, the place of a row that reaches it."""
+        bases = np.arange(len(self.configurations))
+        bases[self.column] = self.own[self.row]
+        bases[self.own] = self.own
+        return bases
+
+    def evaluated(self, psi: Any) -> np.ndarray:
+        """``log psi`` on `configurations`, by updates from the rows if `psi` can."""
+        if getattr(psi, "can_update", False):
+            return psi.log_psi(self.configurations, self.bases)
+        return psi.log_psi(self.configurations)
+
     def select(self, rows: np.ndarray) -> "Connections":
         """The part that belongs to some of the rows, given in ascending order."""
         chosen = np.zeros(len(self.own), bool)

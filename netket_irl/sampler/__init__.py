@@ -2,5 +2,6 @@
 
 from netket_irl.sampler.direct import ARDirectSampler
 from netket_irl.sampler.excitation import MetropolisExcitation
+from netket_irl.sampler.swap import MetropolisSwap
 
-__all__ = ["ARDirectSampler", "MetropolisExcitation"]
+__all__ = ["ARDirectSampler", "MetropolisExcitation", "MetropolisSwap"]

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import netket as nk
 import numpy as np
 
@@ -11,9 +10,9 @@ from netket_irl.fock.threads import chunks, threaded_map
 from netket_irl.hamiltonian.from_netket import as_system
 from netket_irl.hamiltonian.operator import space_of
 from netket_irl.limits import require_memory
-from netket_irl.montecarlo.amplitudes import compiled_twin
 from netket_irl.montecarlo.checks import require_count
 from netket_irl.sampler import walk
+from netket_irl.sampler.hosting import like, replaced, split_key, twin_for
 from netket_irl.sampler.moves import ExcitationRule, Odds
 
 # Enough for a model call to pay its overhead; each more chain discards more samples.
@@ -65,15 +64,7 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
         self, machine: Any, variables: Any, state: Any
     ) -> walk.BlockAmplitudes | None:
         """The model in compiled code, if the chains can run there."""
-        is_traced = any(
-            isinstance(leaf, jax.core.Tracer)
-            for leaf in jax.tree.leaves((self, variables, state))
-        )
-        if is_traced or type(self.rule) is not ExcitationRule:
-            return None
-        if getattr(machine, "hilbert", None) != self.hilbert:
-            return None
-        twin = compiled_twin(machine, variables.get("params"))
+        twin = twin_for(self, machine, variables, state, ExcitationRule)
         return twin if hasattr(twin, "evaluate_block") else None
 
     def _reset(self, machine: Any, parameters: Any, state: Any) -> Any:
@@ -81,7 +72,7 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
         if model is None:
             return super()._reset(machine, parameters, state)
         logs = float(self.machine_pow) * model.log_psi(np.asarray(state.σ)).real
-        return _replaced(state, log_prob=logs, n_steps_proc=0, n_accepted_proc=0)
+        return replaced(state, log_prob=logs, n_steps_proc=0, n_accepted_proc=0)
 
     def _sample_chain(
         self,
@@ -96,7 +87,7 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
             return super()._sample_chain(
                 machine, parameters, state, chain_length, return_log_probabilities
             )
-        key, seed = _split(state.rng)
+        key, seed = split_key(state.rng)
         start, weights = Packed.of(np.asarray(state.σ)), model.weights
         odds = Odds(*(np.asarray(table).ravel() for table in self.rule.odds))
         words, logs = start.words, np.array(state.log_prob, float)
@@ -119,8 +110,8 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
 
         threaded_map(run, chunks(len(words), model.width))
         flat = Packed(visited.reshape(-1, 2), start.n_orbitals, start.dtype)[:]
-        samples = _like(state.σ, flat.reshape(*visited.shape[:2], self.hilbert.size))
-        state = _replaced(
+        samples = like(state.σ, flat.reshape(*visited.shape[:2], self.hilbert.size))
+        state = replaced(
             state.replace(rng=key),
             σ=start[:],
             log_prob=logs,
@@ -128,24 +119,5 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
             n_steps_proc=int(state.n_steps_proc) + visited_logs.size * self.sweep_size,
         )
         if return_log_probabilities:
-            return (samples, _like(state.log_prob, visited_logs)), state
+            return (samples, like(state.log_prob, visited_logs)), state
         return samples, state
-
-
-@jax.jit
-def _split(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The next key, and a seed for NumPy."""
-    key, other = jax.random.split(key)
-    return key, jax.random.key_data(other)
-
-
-def _like(model: jax.Array, values: np.ndarray) -> jax.Array:
-    return jax.device_put(np.asarray(values, model.dtype))
-
-
-def _replaced(state: Any, **values: Any) -> Any:
-    """A sampler's state with new values, in the old shapes and types."""
-    for name, value in values.items():
-        old = getattr(state, name)
-        values[name] = _like(old, np.broadcast_to(value, old.shape))
-    return state.replace(**values)

@@ -407,7 +407,7 @@ def _moves_to(t: Tables, first: Work, x: Any, reference: Any) -> tuple[int, int]
                 first.movers[n_left] = first.electron_in[mode]
                 n_left += 1
     if n_left <= MOST_MOVES:
-        # Each list is in order, so only the electrons that stay are passed.
+        # Laplace's sign, from the places of the rows before and after.
         for m in range(n_left):
             passed += first.movers[m]
             for mode in range(first.targets[m]):
@@ -444,15 +444,15 @@ def amplitudes(
 
 @entry
 def walk(
-    tables: Tables, work: Work, x: Any, swaps: Any, bars: Any, visited: Any, logs: Any
-) -> int:
-    """Advance the chains `x` in place, and count the moves that were accepted.
+    tables: Tables, work: Work, x: Any, swaps: Any, bars: Any, visited: Any, logs: Any, taken: Any
+) -> None:
+    """Advance the chains `x` in place, and count each one's moves in `taken`.
 
     ``swaps[chain, link, step]`` holds two pairs of modes, whose occupations are
     swapped if ``log |psi|`` then rises by more than the step's bar. After each link,
     `visited` gets the occupations, and `logs` their ``log |psi|``.
     """
-    t, first, n_accepted = pointers(tables, 0), pointers(work, 0), 0
+    t, first = pointers(tables, 0), pointers(work, 0)
     for chain in range(len(x)):
         filled = at(x, chain * t.n_modes)
         for link in range(swaps.shape[1]):
@@ -476,7 +476,7 @@ def walk(
                 # A chain on a zero of the state takes any move, until it has left.
                 if log > -np.inf and not new - log > bars[chain, link, step]:
                     continue
-                log, n_accepted = new, n_accepted + 1
+                log, taken[chain] = new, taken[chain] + 1
                 for m in range(n_moves):
                     e, target = first.movers[m], first.targets[m]
                     filled[first.modes[e]], filled[target] = 0, 1
@@ -492,7 +492,6 @@ def walk(
             logs[chain, link] = log
             for mode in range(t.n_modes):
                 visited[chain, link, mode] = filled[mode]
-    return n_accepted
 
 
 @inner

@@ -1,0 +1,184 @@
+"""The spinor backflow's shape and parameters, for NumPy and JAX alike."""
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from netket.utils import HashableArray
+
+# These scale the stored parameters, so that all of them move the state about equally.
+HIDDEN_SCALE, OUTPUT_SCALE, JASTROW_SCALE, ORBITAL_SCALE = 2.0, 1.2, 0.3, 0.3
+# The first spread of a hidden weight, from the nearest neighbour to the furthest, and
+# that of the first backflow, at which no amplitude is 0 and the start is kept.
+FIRST_HIDDEN, FIRST_BACKFLOW = (0.375, 0.125), 0.008
+
+
+class Layers(NamedTuple):
+    """The weights that the formula takes."""
+
+    hidden: Any  # [owner, neighbour, state, unit]
+    output: Any  # [owner, the bias and then each unit, each neighbour and the weight]
+    jastrow: Any  # [feature, site, site]
+    orbitals: Any  # [mode, column]
+
+
+@dataclass(frozen=True)
+class SpinorForm:
+    """All but the parameters. A *mode* is a site and a spin, in NetKet's order.
+
+    Attributes:
+        start: ``[mode, electron]``, orthonormal: the orbitals at zero parameters.
+        neighbours: ``[site, :]``, itself first; -1 where there is none.
+        phases: The factor on each neighbour's row.
+        pairs: ``[site, site]``: which Jastrow weight a pair takes.
+        owners: For each site, which own weights it adds to the common ones. If all
+            are 0, there are none.
+        n_hidden: The units of the layer.
+        free_orbitals: Whether each entry of the orbitals is a parameter. If not, they
+            keep the start's symmetries.
+        images: ``[image, mode]``: the permutations that are summed over.
+        characters: The factor on each.
+    """
+
+    start: HashableArray
+    neighbours: HashableArray
+    phases: HashableArray
+    pairs: HashableArray
+    owners: HashableArray
+    n_hidden: int
+    free_orbitals: bool
+    images: HashableArray
+    characters: HashableArray
+
+    @classmethod
+    def of(cls, values: Any) -> "SpinorForm":
+        """From plain values and arrays, by name."""
+        given = [values[entry.name] for entry in fields(cls)]
+        return cls(*(HashableArray(np.array(x)) if np.ndim(x) else x for x in given))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What :meth:`of` takes."""
+        given = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {k: np.asarray(x) if np.ndim(x) else x for k, x in given.items()}
+
+    @cached_property
+    def is_complex(self) -> bool:
+        """Whether the amplitudes are. Such parameters then have a last axis of 2."""
+        arrays = self.start, self.phases, self.characters
+        return any(x.dtype.kind == "c" for x in arrays)
+
+    @cached_property
+    def site(self) -> np.ndarray:
+        """That of each mode."""
+        return np.arange(self.start.shape[0]) % self.neighbours.shape[0]
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """``[mode, neighbour]``: whether there is one."""
+        return np.asarray(self.neighbours)[self.site] >= 0
+
+    @cached_property
+    def near(self) -> np.ndarray:
+        """``[mode, neighbour]``: modes of the same spin; itself for an absent one."""
+        modes = np.arange(len(self.site))[:, None]
+        others = np.asarray(self.neighbours)[self.site] + modes - self.site[:, None]
+        return np.where(self.present, others, modes)
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """``[mode, :]``: the factor on each amount, and 1 for the log weight."""
+        phases = np.asarray(self.phases)[self.site] * self.present
+        return np.pad(phases, ((0, 0), (0, 1)), constant_values=1)
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """That of each mode."""
+        return np.asarray(self.owners)[self.site]
+
+    @cached_property
+    def pair_scales(self) -> np.ndarray:
+        """The factor on each Jastrow weight."""
+        return JASTROW_SCALE * np.bincount(np.ravel(self.pairs)) ** -0.25
+
+    @cached_property
+    def orbital_moves(self) -> np.ndarray:
+        """``[parameter, mode * electron]``, if the orbitals are not free.
+
+        Each scales one class of the start's density matrix, and so keeps every symmetry
+        of the start, in any gauge.
+        """
+        start, n = np.asarray(self.start), self.neighbours.shape[0]
+        density, spin = start @ start.conj().T, np.arange(len(start)) // n
+        labels = 2 * np.asarray(self.pairs)[np.ix_(self.site, self.site)]
+        labels += spin[:, None] != spin
+        moves = np.array([density * (labels == x) @ start for x in np.unique(labels)])
+        moves = (moves - density @ moves).reshape(len(moves), -1)
+        sizes = np.linalg.norm(moves, axis=1, keepdims=True)
+        # A class in which the density vanishes must not be blown up from rounding.
+        return ORBITAL_SCALE * n**0.25 * moves / np.maximum(sizes, 0.01)
+
+    @property
+    def orbital_scale(self) -> float:
+        """The factor on free orbitals' parameters."""
+        return ORBITAL_SCALE * (self.start.shape[1] / self.neighbours.shape[0]) ** 0.5
+
+    @property
+    def output_scale(self) -> float:
+        """The factor on the output layer's parameters."""
+        return OUTPUT_SCALE / self.n_hidden**0.5
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of the parameters, in the order of their names."""
+        reach, parts = self.neighbours.shape[1], (2,) if self.is_complex else ()
+        free = self.start.shape if self.free_orbitals else self.orbital_moves.shape[:1]
+        shapes = {
+            "hidden": (reach, 4, self.n_hidden),
+            "jastrow": (3, len(self.pair_scales)),
+            "orbitals": (*free, *parts),
+            "output": (1 + self.n_hidden, reach + 1, *parts),
+        }
+        if n_owners := self.owner.any() and int(self.owner.max()) + 1:
+            shapes |= {f"own_{x}": (n_owners, *shapes[x]) for x in ("hidden", "output")}
+        return shapes
+
+    @property
+    def n_parameters(self) -> int:
+        """How many numbers the model stores."""
+        return sum(map(math.prod, self.shapes.values()))
+
+    @property
+    def first_spreads(self) -> dict[str, np.ndarray]:
+        """Those of the first parameters, which are normal about 0."""
+        spreads = {name: np.zeros(shape) for name, shape in self.shapes.items()}
+        by_neighbour = np.linspace(*FIRST_HIDDEN, len(spreads["hidden"]))
+        spreads["hidden"] += by_neighbour[:, None, None] / HIDDEN_SCALE
+        spreads["output"] += FIRST_BACKFLOW / OUTPUT_SCALE
+        return spreads
+
+    def layers(self, parameters: Any) -> Layers:
+        """The weights that these parameters stand for."""
+
+        def value(name: str) -> Any:
+            x = parameters[name]
+            is_split = self.is_complex and not name.endswith("hidden")
+            return x[..., 0] + 1j * x[..., 1] if is_split else x
+
+        hidden, output = (
+            value(x)[None] + (value(f"own_{x}") if self.owner.any() else 0)
+            for x in ("hidden", "output")
+        )
+        own_row = np.zeros(output.shape[1:])
+        own_row[0, 0] = 1
+        if self.free_orbitals:
+            change = self.orbital_scale * value("orbitals")
+        else:
+            change = (value("orbitals") @ self.orbital_moves).reshape(self.start.shape)
+        return Layers(
+            HIDDEN_SCALE * hidden,
+            self.output_scale * output + own_row,
+            (parameters["jastrow"] * self.pair_scales)[:, np.asarray(self.pairs)],
+            change + np.asarray(self.start),
+        )

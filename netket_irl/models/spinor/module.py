@@ -1,0 +1,240 @@
+"""The spinor backflow as a Flax module."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+import scipy.linalg
+
+from netket_irl import archive
+from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.hamiltonian.lattice import fermion_space
+from netket_irl.models.mean_fields import starts
+from netket_irl.models.spinor.form import SpinorForm
+from netket_irl.models.spinor.kernel import FEATURES
+from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.twin import SpinorTwin
+from netket_irl.montecarlo.checks import require_count
+
+# Hidden units: one vector of the kernel, or half where many sites have their own.
+TIED_HIDDEN, OWN_HIDDEN = 32, 16
+# The Jastrow factor and the layer add order of their own, so a weak field trains best.
+FIELD_SHARE = 0.25
+# A start whose density matrix is this even in size has the lattice's symmetry.
+EVEN_DENSITY = 1e-3
+
+
+class SpinorBackflow(nn.Module):
+    r"""One determinant of all fermions, whose orbitals span both spins.
+
+    .. math::
+        f(x) = e^{J(x) + \sum_a w_a(x)} \det_{ab} \sum_r B_{ar}(x) \Phi_{r b}
+
+    Each fermion :math:`a` mixes the rows :math:`r` of the sites near it. One hidden
+    layer, which sees those sites, gives the amounts :math:`B` and a log weight
+    :math:`w`. :math:`J` is quadratic in the sites' charge, spin and evenness. The state
+    is a sum of :math:`f` over images of :math:`x`. Build it with :meth:`for_problem`.
+
+    Example:
+        >>> import netket as nk
+        >>> space = nk.hilbert.SpinOrbitalFermions(6, s=0.5, n_fermions_per_spin=(3, 3))
+        >>> ring = nk.operator.FermiHubbardJax(space, nk.graph.Chain(6), t=1.0, U=4.0)
+        >>> SpinorBackflow.for_problem(ring, n_hidden=4).n_parameters
+        151
+    """
+
+    hilbert: nk.hilbert.SpinOrbitalFermions
+    form: SpinorForm
+
+    @classmethod
+    def for_problem(
+        cls,
+        problem: Any,
+        graph: Any = None,
+        *,
+        orbitals: Any = None,
+        n_hidden: int | None = None,
+        own_weights: bool = False,
+        free_orbitals: bool | None = None,
+    ) -> "SpinorBackflow":
+        """A model whose weights are tied by the Hamiltonian's symmetries.
+
+        Args:
+            problem: A :class:`netket_irl.Molecule`, best in local orbitals, or a
+                fermion operator that :func:`netket_irl.solve` takes. Its fermions may
+                be spinless, and its hopping complex.
+            graph: A NetKet lattice of the sites. With it, the sites of an open lattice
+                share weights too.
+            orbitals: Where :math:`\\Phi` starts, as ``[mode, fermion]``. By default a
+                weakened mean field, with its order across the axis of the spins.
+            n_hidden: By default 32, or 16 if more than two sites have own weights.
+            own_weights: Whether every site adds weights of its own to the common ones.
+                By default only sites that no translation relates do.
+            free_orbitals: Whether every entry of :math:`\\Phi` is a parameter. By
+                default it is, unless the start has the symmetry of a lattice.
+        """
+        sites = problem if isinstance(problem, Sites) else Sites.of(problem, graph)
+        n, numbers = sites.n_sites, sites.n_fermions
+        if orbitals is None:
+            lowest = starts(sites.source, numbers)[0]
+            orbitals = across_the_axis(lowest.weakened(FIELD_SHARE).orbitals)
+        start = _checked_orbitals(orbitals, (n * len(numbers), sum(numbers)))
+        owners = np.arange(n) if own_weights else sites.site_classes
+        if n_hidden is None:
+            n_hidden = TIED_HIDDEN if owners.max() < 2 else OWN_HIDDEN
+        require_count("n_hidden", n_hidden)
+        if free_orbitals is None:
+            free_orbitals = not _is_symmetric(start, sites)
+        neighbours = sites.neighbours()
+        values = {
+            "start": start,
+            "neighbours": neighbours,
+            "phases": np.take_along_axis(sites.phases, neighbours, axis=1),
+            "pairs": sites.pair_classes,
+            "owners": owners,
+            "n_hidden": int(n_hidden),
+            "free_orbitals": bool(free_orbitals),
+            "images": np.arange(len(start))[None],
+            "characters": np.ones(1),
+        }
+        return cls.from_dict(fermion_space(n, numbers), archive.shared(values))
+
+    @nn.nowrap
+    def projected(self, permutations: Any, characters: Any) -> "SpinorBackflow":
+        """The model ``sum_g conj(characters[g]) U_g psi``, with the same parameters.
+
+        It is what ``nk.symmetry``'s projectors give, up to a factor. A call costs as
+        many times more as there are characters other than 0.
+
+        Args:
+            permutations: A NetKet ``PermutationGroup`` of the sites or of the modes, or
+                its array.
+            characters: A row of its character table. Complex ones need complex
+                `orbitals` or hopping; their real part gives a momentum and its opposite.
+        """
+        form, n = self.form, self.form.neighbours.shape[0]
+        maps, factors = np.asarray(permutations), np.real_if_close(characters, 1e6)
+        if maps.ndim == 2 and maps.shape[1] == n:
+            maps = np.hstack([maps + first for first in range(0, len(form.site), n)])
+        modes = np.arange(len(form.site))
+        if maps.shape != (factors.size, len(modes)) or (np.sort(maps) != modes).any():
+            raise InputError(
+                f"projected needs permutations of the {n} sites or the {len(modes)} "
+                f"modes, with one character each, but got the shapes {maps.shape} and "
+                f"{factors.shape}."
+            )
+        is_used = abs(factors) > 1e-9
+        if not is_used.any() or not np.isfinite(factors).all():
+            raise InputError("The characters must be finite, and not all 0.")
+        if np.iscomplexobj(factors) and not form.is_complex:
+            raise UnsupportedError(
+                "Complex characters need a complex model. Build it from complex "
+                "orbitals, or take the characters' real part."
+            )
+        # NetKet lists the inverse of each permutation.
+        images = np.asarray(form.images)[:, np.argsort(maps[is_used])]
+        products = np.outer(form.characters, factors[is_used].conj()).ravel()
+        new = {"images": images.reshape(-1, len(modes)), "characters": products}
+        return self.from_dict(self.hilbert, self.to_dict() | new)
+
+    @nn.nowrap
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values and arrays, from which :meth:`from_dict` rebuilds the model."""
+        return self.form.to_dict()
+
+    @classmethod
+    def from_dict(cls, hilbert: Any, stored: Mapping[str, Any]) -> "SpinorBackflow":
+        """The model that :meth:`to_dict` described."""
+        return cls(hilbert, SpinorForm.of(stored))
+
+    @property
+    def n_parameters(self) -> int:
+        """How many numbers the model stores."""
+        return self.form.n_parameters
+
+    @nn.nowrap
+    def on_host(self, parameters: Mapping[str, Any]) -> SpinorTwin | None:
+        """The same function in compiled code, if there is one.
+
+        :meta private:
+        """
+        is_real = not any(np.iscomplexobj(x) for x in parameters.values())
+        # A subclass may compute something else.
+        is_own = type(self) is SpinorBackflow and is_real
+        return SpinorTwin(self.form, parameters) if is_own else None
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        """``log psi``, which is complex."""
+        parameters = {
+            name: self.param(name, lambda key, s=size: s * jax.random.normal(key, s.shape))
+            for name, size in self.form.first_spreads.items()
+        }
+        return _log_psi(self.form, parameters, x)
+
+
+def across_the_axis(orbitals: tuple[np.ndarray, ...]) -> np.ndarray:
+    """``[mode, fermion]``, from each spin's orbitals, with z turned to x.
+
+    A Jastrow factor in the spins along z then gives spin waves, and removes the higher
+    total spins. For an order along z it can do neither.
+    """
+    if len(orbitals) == 1:
+        return orbitals[0]
+    turn = np.kron([[1, -1], [1, 1]], np.eye(len(orbitals[0]))) / 2**0.5
+    return turn @ scipy.linalg.block_diag(*orbitals)
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_psi(form: SpinorForm, parameters: dict, x: jax.Array) -> jax.Array:
+    layers, n = form.layers(parameters), form.neighbours.shape[0]
+    hidden = layers.hidden[form.owner] * form.present[:, :, None, None]
+    output = layers.output[form.owner] * form.links[:, None]
+
+    def term(place: jax.Array) -> tuple[jax.Array, jax.Array]:
+        filled = jnp.zeros(2 * n, int).at[place].set(1)
+        state = filled + 2 * jnp.roll(filled, n)
+        seen = jax.nn.one_hot(state[form.near], 4, dtype=hidden.dtype)
+        inputs = jnp.einsum("mrs,mrsh->mh", seen, hidden)
+        units = inputs / jnp.sqrt(1 + inputs * inputs)
+        amounts = output[:, 0] + jnp.einsum("mh,mhr->mr", units, output[:, 1:])
+        rows = jnp.einsum("mr,mre->me", amounts[:, :-1], layers.orbitals[form.near])
+        features = jnp.asarray(FEATURES, hidden.dtype)[:, state[:n]]
+        pairs = jnp.einsum("cp,cpq,cq", features, layers.jastrow, features)
+        sign, log = jnp.linalg.slogdet(rows[place])
+        return sign, log + pairs + amounts[place, -1].sum()
+
+    def whole(filled: jax.Array) -> jax.Array:
+        modes = jnp.nonzero(filled > 0, size=form.start.shape[1])[0]
+        signs, logs = jax.vmap(term)(jnp.asarray(np.asarray(form.images))[:, modes])
+        top = jax.lax.stop_gradient(logs.real.max())
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        total = (signs * jnp.exp(logs - top)) @ np.asarray(form.characters)
+        return top + jnp.log(total + 0j)
+
+    return jax.vmap(whole)(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+
+
+def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
+    matrix = np.asarray(given)
+    is_sound = matrix.dtype.kind in "biufc" and np.isfinite(matrix).all()
+    if matrix.shape != shape or not is_sound or np.linalg.matrix_rank(matrix) < shape[1]:
+        raise InputError(
+            f"orbitals must be finite, independent columns of shape {shape}, but are "
+            f"{matrix.dtype} {matrix.shape}."
+        )
+    return np.linalg.qr(matrix)[0]
+
+
+def _is_symmetric(start: np.ndarray, sites: Sites) -> bool:
+    """Whether each of a lattice's symmetries keeps the sizes of the density matrix."""
+    n, labels = sites.n_sites, sites.pair_classes
+    sizes = abs(start[:n] @ start.conj().T).reshape(n, -1, n).sum(axis=1)
+    means = np.bincount(labels.ravel(), sizes.ravel()) / np.bincount(labels.ravel())
+    is_lattice = sites.site_classes.max() < 2 < n
+    return bool(is_lattice and abs(sizes - means[labels]).max() < EVEN_DENSITY)

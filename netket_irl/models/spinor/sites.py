@@ -1,0 +1,220 @@
+"""The symmetries of a lattice or of local orbitals, and each site's neighbours."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import igraph
+import netket as nk
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.from_netket import as_system
+from netket_irl.hamiltonian.lattice import LatticeModel, lattice_of
+from netket_irl.models.backflow.neighbours import PATH_DECAY, REACH, TIE_DECIMALS
+
+# Couplings that differ by less than this share of the largest are equal. Local orbitals
+# are symmetric no further, and a wrong tie costs accuracy, never correctness.
+EQUAL = 1e-5
+# Enough for the 1,152 symmetries of a 12 x 12 torus.
+MOST_SYMMETRIES = 2400
+# With the log weight, this many amounts fill one vector of the kernel.
+MOST_NEIGHBOURS = 31
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """What a model needs to know of a Hamiltonian.
+
+    Attributes:
+        hopping: With its signs or phases; of a molecule, in an even mean field.
+        exchange: The size of the exchange integrals; 0 on a lattice.
+        repulsion: Between densities.
+        n_fermions: For each spin.
+        source: What the mean fields are found from.
+    """
+
+    hopping: np.ndarray
+    exchange: np.ndarray
+    repulsion: np.ndarray
+    n_fermions: tuple[int, ...]
+    source: Integrals | LatticeModel
+
+    @classmethod
+    def of(cls, problem: Any, graph: Any = None) -> "Sites":
+        """Of a molecule, its ``System``, or a fermion operator."""
+        problem = getattr(problem, "hamiltonian", problem)
+        if lattice := lattice_of(getattr(problem, "lattice", None) or problem, graph):
+            hopping, numbers = lattice.hopping, lattice.n_fermions
+            return cls(hopping, 0 * lattice.repulsion, lattice.repulsion, numbers, lattice)
+        system = as_system(problem)
+        integrals, numbers = system.integrals, system.n_electrons
+        g, filling = integrals.two_body, sum(numbers) / integrals.n_orbitals
+        field = np.einsum("pqjj->pq", g) - np.einsum("pjjq->pq", g) / 2
+        exchange, repulsion = abs(np.einsum("pqqp->pq", g)), np.einsum("ppqq->pq", g)
+        hopping = integrals.one_body + filling * field
+        return cls(hopping, exchange, repulsion, numbers, integrals)
+
+    @property
+    def n_sites(self) -> int:
+        """The number of sites, or of spatial orbitals."""
+        return len(self.hopping)
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """How strongly each two sites are linked."""
+        return (abs(self.hopping) + self.exchange) * (1 - np.eye(self.n_sites))
+
+    @cached_property
+    def phases(self) -> np.ndarray:
+        """Those that a fermion gathers between two sites, so that a tied weight means
+        the same in any gauge, and across a twisted boundary."""
+        paths = _paths(-self.hopping * (1 - np.eye(self.n_sites)))
+        paths = np.where(abs(paths) > EQUAL * _paths(self.links), paths, 1)
+        return paths / abs(paths)
+
+    @cached_property
+    def pair_classes(self) -> np.ndarray:
+        """``[site, site]``: a label, equal for pairs that a symmetry relates."""
+        pairs = np.arange(self.n_sites**2).reshape(self.n_sites, -1)
+        moved = [pairs.T, *(pairs[np.ix_(g, g)] for g in self._generators)]
+        return _orbits(np.reshape(moved, (len(moved), -1))).reshape(pairs.shape)
+
+    @cached_property
+    def site_classes(self) -> np.ndarray:
+        """A label, equal for sites that a translation relates."""
+        return _orbits(self.translations)
+
+    @cached_property
+    def symmetries(self) -> np.ndarray:
+        """``[element, site]``: permutations that keep the couplings' sizes.
+
+        Of a very large group, only the simplest. The identity comes first.
+        """
+        return _closure(self._generators, self.n_sites)
+
+    @cached_property
+    def translations(self) -> np.ndarray:
+        """An abelian group of those that move every site equally far."""
+        identity = np.arange(self.n_sites)
+        if self._cells is not None:
+            steps = self._cells[1]
+            own = np.flatnonzero(self._cells[0] == self._cells[0][0])
+            found = [steps == steps[0, p] for p in own]
+            moves = [x.argmax(axis=1) for x in found if x.any(axis=1).all()]
+            return np.array([g for g in moves if _keeps(g, self._colours)])
+        bonds = self.links > self.links.max() / 2
+        apart = shortest_path(bonds.astype(float), unweighted=True)
+        lengths = apart[identity, self.symmetries]
+        is_even = (lengths == lengths[:, :1]).all(axis=1)
+        order = np.argsort(lengths[is_even, 0], kind="stable")
+        group, chosen = identity[None], []
+        for g in self.symmetries[is_even][order]:
+            if g[0] not in group[:, 0] and (g[group] == group[:, g]).all():
+                larger = _closure([*chosen, g], self.n_sites)
+                if (larger[1:] != identity).all():
+                    group, chosen = larger, [*chosen, g]
+        return group
+
+    def exact(self, group: np.ndarray) -> np.ndarray:
+        """Those of the elements that keep the hopping's phases too."""
+        colours = [_levels(part) for part in (self.hopping.real, self.hopping.imag)]
+        return np.array([g for g in group if all(_keeps(g, x) for x in colours)])
+
+    def neighbours(self) -> np.ndarray:
+        """``[site, :]``: itself and whole shells, in one order of displacements.
+
+        One that lies beyond an open boundary is -1.
+        """
+        n = self.n_sites
+        kinds, steps = self._cells or (self.site_classes, self._steps())
+        far = -np.log(abs(_paths(self.links)) + np.finfo(float).eps)
+        np.fill_diagonal(far, -1)
+        wanted = min(max(REACH * n / sum(self.n_fermions), REACH + 1), MOST_NEIGHBOURS)
+        ranked, counts = [], []
+        for kind in range(kinds.max() + 1):
+            own = kinds == kind
+            nearest = np.full(steps.max() + 1, np.inf)
+            np.minimum.at(nearest, steps[own], far[own].round(TIE_DECIMALS))
+            order = np.argsort(nearest, kind="stable")[: np.isfinite(nearest).sum()]
+            ends = 1 + np.flatnonzero(np.diff(nearest[order], append=np.inf))
+            ends = np.minimum(ends, MOST_NEIGHBOURS)[::-1]
+            counts.append(ends[np.argmin(abs(ends - wanted))])
+            ranked.append(order)
+        near = np.full((n, max(counts)), -1)
+        for site, kind in enumerate(kinds):
+            is_there = steps[site] == ranked[kind][: counts[kind], None]
+            near[site, : counts[kind]] = np.where(is_there.any(1), is_there.argmax(1), -1)
+        return near
+
+    def _steps(self) -> np.ndarray:
+        """``[site, site]``: the second, once the first is moved to its class's first."""
+        group = self.translations
+        return group[group.argmin(axis=0)]
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """From a graph with cells: each site's place in its own, and the steps' labels."""
+        graph = getattr(self.source, "graph", None)
+        if not isinstance(graph, nk.graph.Lattice) or graph.n_nodes != self.n_sites:
+            return None
+        coordinates = np.asarray(graph.basis_coords)
+        steps = coordinates[None] - coordinates[:, None]
+        steps[..., :-1] = np.where(graph.pbc, steps[..., :-1] % graph.extent, steps[..., :-1])
+        labels = np.unique(steps.reshape(self.n_sites**2, -1), axis=0, return_inverse=True)
+        return coordinates[:, -1], labels[1].reshape(self.n_sites, -1)
+
+    @cached_property
+    def _colours(self) -> np.ndarray:
+        """A label for each site's and each pair's couplings."""
+        energies = np.diag(self.hopping.diagonal().real)
+        parts = [_levels(x).ravel() for x in (self.links + energies, self.repulsion)]
+        labels = np.unique(parts, axis=1, return_inverse=True)[1]
+        return labels.reshape(self.n_sites, -1)
+
+    @cached_property
+    def _generators(self) -> list[np.ndarray]:
+        """Each pair becomes a vertex, since igraph colours only those."""
+        n, colours = self.n_sites, self._colours
+        commonest = np.bincount(colours.ravel()).argmax()
+        p, q = np.nonzero(np.triu(colours != commonest, 1))
+        edges = np.c_[np.r_[p, q], np.tile(n + np.arange(len(p)), 2)]
+        labels = np.r_[colours.diagonal(), colours[p, q] + colours.max() + 1]
+        graph = igraph.Graph(n + len(p), edges.tolist())
+        return [np.array(g[:n]) for g in graph.automorphism_group(color=labels.tolist())]
+
+
+def _paths(steps: np.ndarray) -> np.ndarray:
+    """The sum over all paths between each two sites."""
+    scale = PATH_DECAY / (np.linalg.norm(abs(steps), 2) or 1.0)
+    return np.linalg.inv(np.eye(len(steps)) - scale * steps)
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    distinct, place = np.unique(values, return_inverse=True)
+    is_new = np.diff(distinct, prepend=distinct[0]) > EQUAL * abs(values).max()
+    return np.cumsum(is_new)[place].reshape(values.shape)
+
+
+def _keeps(permutation: np.ndarray, colours: np.ndarray) -> bool:
+    return np.array_equal(colours[np.ix_(permutation, permutation)], colours)
+
+
+def _orbits(permutations: np.ndarray) -> np.ndarray:
+    count, size = permutations.shape
+    edges = np.tile(np.arange(size), count), permutations.ravel()
+    matrix = coo_array((np.ones(count * size), edges), (size, size))
+    return connected_components(matrix, directed=False)[1]
+
+
+def _closure(generators: list[np.ndarray], n: int) -> np.ndarray:
+    elements = [np.arange(n)]
+    known = {elements[0].tobytes()}
+    for element in elements:
+        for product in (g[element] for g in generators):
+            if product.tobytes() not in known and len(elements) < MOST_SYMMETRIES:
+                known.add(product.tobytes())
+                elements.append(product)
+    return np.array(elements)

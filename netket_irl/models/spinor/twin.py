@@ -1,0 +1,219 @@
+"""A spinor backflow with given parameters, evaluated and differentiated without JAX."""
+
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from netket_irl.errors import InputError
+from netket_irl.fock.threads import chunks, threaded_map
+from netket_irl.limits import require_memory
+from netket_irl.models.spinor import kernel
+from netket_irl.models.spinor.form import HIDDEN_SCALE, SpinorForm
+from netket_irl.models.spinor.vectors import WIDTH
+
+# In one task of a thread, a few milliseconds of work: amplitudes, gradients, chains.
+TASK, GRADIENT_TASK, CHAIN_TASK = 8192, 32, 32
+CACHE_LINE = 64
+
+
+class SpinorTwin:
+    """What samplers and the sampled step use in place of the module, on a CPU.
+
+    Amplitudes are in single precision, with relative errors of about 1e-5.
+    """
+
+    rounding = float(np.finfo(np.float32).eps)
+    can_update = True
+
+    def __init__(self, form: SpinorForm, parameters: Mapping[str, Any]) -> None:
+        self._form, self._plan = form, _plan_of(form)
+        self._layers = form.layers({k: np.asarray(x) for k, x in parameters.items()})
+
+    @cached_property
+    def _output(self) -> np.ndarray:
+        form, modes = self._form, self._plan.examples
+        return self._layers.output[form.owner[modes]] * form.links[modes, None]
+
+    @cached_property
+    def _tables(self) -> kernel.Tables:
+        form, plan, layers = self._form, self._plan, self._layers
+        present = form.present[plan.examples, :, None, None]
+        output = np.pad(self._output, ((0, 0), (0, form.n_hidden % 2), (0, 0)))
+        return plan.tables._replace(
+            hidden=_padded(layers.hidden[form.owner[plan.examples]] * present, "f"),
+            output=_padded(output, plan.single),
+            orbitals=_padded(layers.orbitals, plan.single),
+            jastrow=_padded(layers.jastrow, "f"),
+        )
+
+    def log_psi(self, configurations: Any, bases: np.ndarray | None = None) -> np.ndarray:
+        """Complex log amplitudes. They are quickest if near ones follow each other.
+
+        `bases` gives for each the place of one that is near it, and likely.
+        """
+        x, plan, tables = self._checked(configurations[:]), self._plan, self._tables
+        values, levels = np.empty(len(x), plan.double), np.empty(len(x))
+        order, is_base = np.arange(len(x)), np.zeros(len(x), bool)
+        if bases is not None:
+            order = np.argsort(2 * bases + (bases != order), kind="stable")
+            is_base = bases[order] == order
+
+        def run(part: slice) -> None:
+            flags = is_base[part].copy()
+            flags[0] = True
+            kernel.amplitudes(tables, plan.work(), x, order[part], flags, values, levels)
+
+        threaded_map(run, chunks(len(x), TASK))
+        with np.errstate(divide="ignore"):
+            phases = np.angle(values) if self._form.is_complex else np.pi * (values < 0)
+            return np.log(abs(values)) + levels + 1j * phases
+
+    def walk(
+        self, x: np.ndarray, swaps: np.ndarray, bars: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """As :func:`.kernel.walk`: the occupations, their logs, and the moves taken."""
+        x, tables = self._checked(x).copy(), self._tables
+        visited = np.empty((*bars.shape[:2], x.shape[1]), np.int8)
+        logs, taken = np.empty(bars.shape[:2]), np.zeros(len(x), np.int64)
+
+        def run(part: slice) -> None:
+            given = (array[part] for array in (x, swaps, bars, visited, logs, taken))
+            kernel.walk(tables, self._plan.work(), *given)
+
+        threaded_map(run, chunks(len(x), CHAIN_TASK))
+        return visited, logs, taken
+
+    def gradients(self, configurations: np.ndarray) -> np.ndarray:
+        """``[part, row, parameter]``: those of ``log psi`` by the flat parameters.
+
+        The parts are the real one and, for complex amplitudes, the imaginary one.
+        """
+        x, form, plan = self._checked(configurations), self._form, self._plan
+        shape = 1 + form.is_complex, len(x), form.n_parameters
+        require_memory(
+            4 * np.prod(shape), "The backflow's Jacobian", "Use fewer samples."
+        )
+        out, tables = np.empty(shape, np.float32), self._tables
+        backward = _padded(self._output[:, 1:].swapaxes(1, 2), plan.single)
+        ties = plan.ties._replace(backward=backward)
+        ends = [ties.output_start, ties.jastrow_start, ties.orbitals_start, -WIDTH]
+        width = ties.orbitals_start + form.start.size + WIDTH
+
+        def run(part: slice) -> None:
+            raw = np.zeros((len(x[part]), width), plan.single)
+            kernel.gradients(tables, plan.work(), ties, x[part], raw)
+            start = 0
+            for leaf in self._by_leaves(*np.split(raw, ends, axis=1)[:-1]):
+                for target, values in zip(out, (np.real, np.imag)):
+                    target[part, start : start + leaf.shape[1]] = values(leaf)
+                start += leaf.shape[1]
+
+        threaded_map(run, chunks(len(x), GRADIENT_TASK))
+        return out
+
+    def _by_leaves(self, *raw: np.ndarray) -> list[np.ndarray]:
+        """From the gradients by the weights, through :meth:`.SpinorForm.layers`."""
+        form, (hidden, output, jastrow, orbitals) = self._form, raw
+
+        def split(x: np.ndarray) -> np.ndarray:
+            return np.stack([x, 1j * x], -1).reshape(len(x), -1) if form.is_complex else x
+
+        hidden *= HIDDEN_SCALE
+        output *= form.output_scale
+        if form.free_orbitals:
+            orbitals *= form.orbital_scale
+        else:
+            orbitals = orbitals @ self._plan.orbital_moves
+        own = [hidden, split(output)]
+        common = [x.reshape(len(x), form.owner.max() + 1, -1).sum(axis=1) for x in own]
+        jastrow *= np.tile(form.pair_scales, 3).astype(np.float32)
+        shared = [common[0], jastrow, split(orbitals), common[1]]
+        return shared + own if form.owner.any() else shared
+
+    def _checked(self, configurations: np.ndarray) -> np.ndarray:
+        """The kernel checks no bounds."""
+        x, (n_modes, count) = np.asarray(configurations), self._form.start.shape
+        x = np.ascontiguousarray(x > 0).view(np.int8)
+        if x.shape[1:] != (n_modes,) or (x.sum(axis=1, dtype=np.int16) != count).any():
+            raise InputError(
+                f"This backflow takes {count} fermions in {n_modes} modes, but got other "
+                "configurations. Use a sampler and operators that keep their number."
+            )
+        return x
+
+
+class _Plan:
+    """What the kernel takes that does not depend on the parameters."""
+
+    def __init__(self, form: SpinorForm) -> None:
+        (n_modes, k), (n, reach) = form.start.shape, form.neighbours.shape
+        self.single, self.double = ("F", "D") if form.is_complex else ("f", "d")
+        keys = np.c_[form.owner, form.links.real, form.links.imag].round(7) + 0.0
+        _, self.examples, kind = np.unique(keys, True, True, axis=0)
+        watchers = np.zeros((n, n))
+        watchers[form.near[:n], np.arange(n)[:, None]] = 1
+        units, amounts, row, sites = map(_whole, (form.n_hidden, reach + 1, k, n))
+        # Products run over by up to a group of rows.
+        height, modes = k + kernel.ROWS, n_modes + kernel.ROWS
+        self._members = [
+            *[("q", max(2 * n, 2 * kernel.MOST_MOVES) + 1)] * 10,
+            *[("f", x) for x in (3 * sites, 6 * kernel.MOST_MOVES, sites, k * units)],
+            *[(self.single, x) for x in (k, k * amounts, modes * row, height * row)],
+            *[(self.single, x) for x in (height * row, height * row + amounts + units)],
+            (self.single, modes * k),
+            (self.double, 4),
+        ]
+        sizes = [np.dtype(code).itemsize * size for code, size in self._members]
+        self._starts = np.cumsum([0, *(size + -size % CACHE_LINE for size in sizes)])
+        self.tables = kernel.Tables(
+            *(np.array(x, np.int64, order="C") for x in (form.near, kind)),
+            *[None] * 4,
+            _padded(watchers, "f"),
+            np.array(form.images, np.int64, order="C"),
+            np.array(form.characters, self.double),
+            *(n, n_modes, k, form.images.shape[0], reach),
+            *(form.n_hidden + form.n_hidden % 2, units, amounts, row, sites),
+            int(self._starts[-1]),
+        )
+        n_owners, n_pairs = int(form.owner.max()) + 1, len(form.pair_scales)
+        layers = 4 * reach * form.n_hidden, (1 + form.n_hidden) * (reach + 1)
+        self.ties = kernel.Ties(
+            form.owner.astype(np.int64),
+            np.array(form.present, "f", order="C"),
+            np.array(form.links[:, :-1], self.single, order="C"),
+            None,
+            np.array(form.pairs, np.int64, order="C"),
+            form.n_hidden,
+            n_pairs,
+            *np.cumsum([*(n_owners * x for x in layers), 3 * n_pairs]).tolist(),
+        )
+        if not form.free_orbitals:
+            self.orbital_moves = form.orbital_moves.T.astype(self.single)
+
+    def work(self) -> kernel.Work:
+        """For one thread. The arrays are the first image's, and the others follow."""
+        raw = _aligned((self.tables.n_images * self.tables.image_bytes,), "B")
+        places = zip(self._starts, self._starts[1:], self._members)
+        return kernel.Work(*(raw[a:b].view(code) for a, b, (code, _) in places))
+
+
+_plan_of = lru_cache(maxsize=16)(_Plan)
+
+
+def _whole(size: int) -> int:
+    return size + -size % WIDTH
+
+
+def _aligned(shape: tuple[int, ...], code: str) -> np.ndarray:
+    """Zeros whose vectors do not straddle cache lines."""
+    size = int(np.prod(shape)) * np.dtype(code).itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % CACHE_LINE :][:size].view(code).reshape(shape)
+
+
+def _padded(array: np.ndarray, code: str) -> np.ndarray:
+    padded = _aligned((*array.shape[:-1], _whole(array.shape[-1])), code)
+    padded[..., : array.shape[-1]] = array
+    return padded
