@@ -1,6 +1,8 @@
 """Models that bring compiled code of their own, for sampled work on one CPU.
 
-Their twins have real amplitudes, with the ``rounding`` that they state, and
+Their twins have real parameters and state their ``rounding``. Either they give
+``gradients(configurations)`` as ``[real or imaginary part, row, parameter]``, or they
+have real amplitudes, and
 
 - ``factors(configurations, dtype)``: a tree like that of the parameters. For each
   leaf, taken as a stack of matrices, it has two arrays ``[matrix, row, term, :]``
@@ -13,8 +15,10 @@ from typing import Any
 import numpy as np
 from netket.utils import timing
 from netket.vqs import VariationalState
+from scipy.linalg import blas
 
 from netket_irl.montecarlo.amplitudes import compiled_twin
+from netket_irl.montecarlo.rows import Connections
 from netket_irl.step import StepOptions
 from netket_irl.tangent.jacobian import GramJacobian, Rows
 from netket_irl.tangent.network import Network
@@ -40,7 +44,9 @@ class CompiledNetwork(Network):
     def __init__(self, state: VariationalState, options: StepOptions | None) -> None:
         super().__init__(state, options)
         self._on_host = state.model.on_host
-        self.rounding = max(self.epsilon, self.at(self.theta).rounding)
+        twin = self.at(self.theta)
+        self.rounding = max(self.epsilon, twin.rounding)
+        self.is_dense = hasattr(twin, "gradients")
 
     def leaves(self, theta: np.ndarray) -> list[np.ndarray]:
         """The leaves of the parameters, as views."""
@@ -54,6 +60,47 @@ class CompiledNetwork(Network):
 
     def log_psi(self, theta: np.ndarray, configurations: Any) -> np.ndarray:
         return self.at(theta).log_psi(configurations)
+
+    def on_links(self, theta: np.ndarray, links: Connections) -> np.ndarray:
+        return links.evaluated(self.at(theta))
+
+
+class TwinJacobian(GramJacobian):
+    """Whole rows in single precision; those of imaginary parts follow the real ones."""
+
+    @timing.timed(name="Jacobian")
+    def __init__(self, network: CompiledNetwork, rows: Rows) -> None:
+        parts = network.at(network.theta).gradients(rows.configurations)
+        weights = rows.weights.astype(parts.dtype)
+        parts[:, weights == 0] = 0
+        parts -= (weights @ parts)[:, None]
+        parts *= np.sqrt(weights)[:, None]
+        self._n_parts, self._matrix = len(parts), parts.reshape(-1, parts.shape[2])
+
+    @property
+    def is_wide(self) -> bool:
+        return len(self._matrix) <= self._matrix.shape[1]
+
+    def apply(self, change: np.ndarray) -> np.ndarray:
+        return self.from_rows(self.times(change))
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        return self.adjoint_times(self.to_rows(values))
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return (self._matrix @ vector.astype(np.float32)).astype(float)
+
+    def adjoint_times(self, vector: np.ndarray) -> np.ndarray:
+        return (vector.astype(np.float32) @ self._matrix).astype(float)
+
+    def to_rows(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values.real, values.imag][: self._n_parts])
+
+    def from_rows(self, vector: np.ndarray) -> np.ndarray:
+        return np.array([1, 1j][: self._n_parts]) @ vector.reshape(self._n_parts, -1)
+
+    def gram(self) -> np.ndarray:
+        return blas.ssyrk(1, self._matrix.T, trans=self.is_wide, lower=1).astype(float)
 
 
 class FactoredJacobian(GramJacobian):

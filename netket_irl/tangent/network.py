@@ -15,6 +15,7 @@ from netket_irl._netket_private import apply_function
 from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import ModelAmplitudes, block_size, double
+from netket_irl.montecarlo.rows import Connections
 from netket_irl.step import PyTree, StepOptions
 from netket_irl.tangent import frozen
 
@@ -108,6 +109,10 @@ class Network:
         variables = {"params": self.arguments(theta), **self.rest}
         psi = ModelAmplitudes(self.model.apply, variables, self.block)
         return psi.log_psi(configurations)
+
+    def on_links(self, theta: np.ndarray, links: Connections) -> np.ndarray:
+        """The same, on all that some rows of an operator reach."""
+        return self.log_psi(theta, links.configurations)
 
     def is_holomorphic(self, configurations: np.ndarray) -> bool:
         """Whether the Cauchy-Riemann equations hold at a random point nearby."""

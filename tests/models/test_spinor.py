@@ -10,9 +10,9 @@ from spinor_cases import lattice, shaken
 
 import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import Sites
-from netket_irl.montecarlo.rows import rows_of
 
 RING, SQUARE = nk.graph.Chain(6), nk.graph.Square(6)
 OPEN = nk.graph.Grid([3, 2], pbc=False)
@@ -30,10 +30,10 @@ def built(graph, numbers, phase=0.0, **options):
 def case(name):
     if name == "open":
         operator, model = built(OPEN, (3, 2), n_hidden=3)
-        return operator, model.projected(OPEN.automorphisms()[:2], [1, -0.5])
+        return operator, model.projected([range(6), range(5, -1, -1)], [1, -0.5])
     if name == "flux":
         operator, model = built(RING, (3,), 0.3, n_hidden=2, free_orbitals=False)
-        return operator, model.projected(RING.translation_group()[:2], [1, 1j])
+        return operator, model.projected([range(6), np.roll(range(6), 1)], [1, 1j])
     return built(nk.graph.Grid([11, 6]), (18, 17), n_hidden=34)
 
 
@@ -51,7 +51,7 @@ NAMES = ["open", "large", pytest.param("flux", marks=pytest.mark.slow)]
 def test_the_twin_has_the_modules_amplitudes_afresh_and_by_updates(name):
     operator, model = case(name)
     parameters = shaken(model, 0.03)
-    links = rows_of(operator).rows(configurations(model.hilbert, 2))
+    links = lattice_of(operator).row_source.rows(configurations(model.hilbert, 2))
     x, twin = links.configurations[:], model.on_host(parameters)
     expected = model.apply({"params": parameters}, x)
     for bases in (None, links.bases, np.arange(len(x))):
@@ -161,7 +161,7 @@ def test_a_cylinders_columns_share_their_order_and_have_weights_of_their_own():
 
 def test_tied_weights_mean_the_same_in_any_gauge():
     rng, energies = np.random.default_rng(0), []
-    plain = irl.hamiltonian.lattice.lattice_of(lattice(RING, (2, 1)))
+    plain = lattice_of(lattice(RING, (2, 1)))
     orbitals, x = rng.normal(size=(12, 3)), configurations(lattice(RING, (2, 1)).hilbert, 9)
     for signs in (np.ones(6), np.array([1, -1, -1, 1, -1, 1])):
         hopping = plain.hopping * np.outer(signs, signs)

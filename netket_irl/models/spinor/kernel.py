@@ -190,7 +190,8 @@ def _invert(s: Work, k: int, width: int, least_pivot: float) -> bool:
                 store(square, i * width + v, new)
             store(square, j * width + v, row)
     for j in range(k - 1, -1, -1):
-        if (other := s.swaps[j]) != j:
+        other = s.swaps[j]
+        if other != j:
             for i in range(0, k * width, width):
                 square[i + j], square[i + other] = square[i + other], square[i + j]
     return True
@@ -539,7 +540,8 @@ def _add_gradient(t: Tables, s: Work, ties: Ties, share: Any, out: Any) -> None:
     for c in range(3):
         by_pairs = at(out, ties.jastrow_start + c * ties.n_pairs)
         for p in range(n):
-            if own := FEATURES[c, s.state[p]]:
+            own = FEATURES[c, s.state[p]]
+            if own:
                 by_pairs[ties.pair[p * n + p]] += share
                 for q in range(p):
                     both = 2 * own * FEATURES[c, s.state[q]]

@@ -50,6 +50,8 @@ class SpinorBackflow(nn.Module):
 
     hilbert: nk.hilbert.SpinOrbitalFermions
     form: SpinorForm
+    # Asks the sampled step for its rule with no trials.
+    steps_steadily = True
 
     @classmethod
     def for_problem(
@@ -113,11 +115,13 @@ class SpinorBackflow(nn.Module):
 
         Args:
             permutations: A NetKet ``PermutationGroup`` of the sites or of the modes, or
-                its array.
+                for each element where it takes each of them.
             characters: A row of its character table. Complex ones need complex
                 `orbitals` or hopping; their real part gives a momentum and its opposite.
         """
         form, n = self.form, self.form.neighbours.shape[0]
+        if isinstance(permutations, nk.utils.group.PermutationGroup):
+            permutations = np.argsort(permutations.to_array())
         maps, factors = np.asarray(permutations), np.real_if_close(characters, 1e6)
         if maps.ndim == 2 and maps.shape[1] == n:
             maps = np.hstack([maps + first for first in range(0, len(form.site), n)])
@@ -136,7 +140,6 @@ class SpinorBackflow(nn.Module):
                 "Complex characters need a complex model. Build it from complex "
                 "orbitals, or take the characters' real part."
             )
-        # NetKet lists the inverse of each permutation.
         images = np.asarray(form.images)[:, np.argsort(maps[is_used])]
         products = np.outer(form.characters, factors[is_used].conj()).ravel()
         new = {"images": images.reshape(-1, len(modes)), "characters": products}

@@ -62,6 +62,11 @@ class Sites:
         """The number of sites, or of spatial orbitals."""
         return len(self.hopping)
 
+    @property
+    def is_lattice(self) -> bool:
+        """Whether the Hamiltonian is only hopping and a repulsion."""
+        return isinstance(self.source, LatticeModel)
+
     @cached_property
     def links(self) -> np.ndarray:
         """How strongly each two sites are linked."""
@@ -117,6 +122,20 @@ class Sites:
                 if (larger[1:] != identity).all():
                     group, chosen = larger, [*chosen, g]
         return group
+
+    @property
+    def point_group(self) -> np.ndarray:
+        """The symmetries about the first site; all, if there are no translations."""
+        group = self.symmetries
+        if len(group) == MOST_SYMMETRIES:
+            return group[:1]
+        if len(self.translations) == 1:
+            return group
+        group = group[group[:, 0] == 0]
+        # Those that map translations to translations; a 4 x 4 torus has others too.
+        known = {g.tobytes() for g in self.translations}
+        images = (g[self.translations[:, np.argsort(g)]] for g in group)
+        return group[[all(x.tobytes() in known for x in moved) for moved in images]]
 
     def exact(self, group: np.ndarray) -> np.ndarray:
         """Those of the elements that keep the hopping's phases too."""

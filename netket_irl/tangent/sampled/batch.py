@@ -197,7 +197,7 @@ def _measure_discrete(
         configurations, row_of_sample, chances = around.rows(flat, capacity, rng)
     counts = np.bincount(row_of_sample, minlength=len(configurations))
     links = drawing.rows(source, configurations, counts)
-    everywhere = network.log_psi(network.theta, links.configurations)
+    everywhere = network.on_links(network.theta, links)
     log_psi = everywhere[links.own]
     local, noise = links.local_energies_and_noise(everywhere)
     dtype = np.result_type(links.element.dtype, log_psi.dtype)
@@ -219,11 +219,11 @@ def _measure_discrete(
     part = links.select(picked)
 
     def evaluate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = network.log_psi(theta, part.configurations)
+        values = network.on_links(theta, part)
         return values[part.own], part.local_energies(values)
 
     def local_energies_at(theta: np.ndarray) -> np.ndarray:
-        values = links.local_energies(network.log_psi(theta, links.configurations))
+        values = links.local_energies(network.on_links(theta, links))
         return np.where(weights > 0, values, 0)
 
     live = weights > 0

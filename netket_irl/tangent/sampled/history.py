@@ -60,6 +60,7 @@ LOST_VARIANCE, LOST_STEPS = 10.0, 3
 ADDED_FIELDS = (
     *("cutoff", "n_batches", "block_shift", "block_growth", "n_pieces", "reach"),
     *("least_shift", "havens", "haven_energy", "n_sound", "n_lost", "cooling"),
+    *("average", "n_averaged"),
 )
 
 
@@ -96,6 +97,8 @@ class History:
         n_sound: The steps since the last haven was set aside.
         n_lost: The steps in a row that were far worse than the older haven.
         cooling: It divides the longest step of an interpolating fit.
+        average: A running mean of the proposed parameters, if the step keeps one.
+        n_averaged: How many it has taken in.
     """
 
     origin: np.ndarray = field(default_factory=_empty)
@@ -122,6 +125,8 @@ class History:
     n_sound: float = 0.0
     n_lost: float = 0.0
     cooling: float = 1.0
+    average: np.ndarray = field(default_factory=_empty)
+    n_averaged: float = 0.0
 
     def to_memory(self) -> Memory:
         """Every field, as an array."""
@@ -215,6 +220,7 @@ class History:
         self.origin = self.havens[0]
         self.energy, self.error = map(float, self.haven_energy[0])
         self.core, self.curvature, self.level = _empty(), 0.0, self.record
+        self.n_averaged = 0.0
         self.least_shift = min(SHIFT_RISE * self.least_shift, MAX_SHIFT)
         self.forget_havens()
 
@@ -264,6 +270,12 @@ class History:
         credible = min(measured, MAX_CURVATURE_JUMP * known)
         self.curvature = known + min(SMOOTHING * self.reach, 1) * (credible - known)
         return max(measured, self.curvature)
+
+    def add_to_average(self, theta: np.ndarray, power: float) -> None:
+        """Each step weighs by this power of its number."""
+        share = (power + 1) / (power + 1 + self.n_averaged)
+        old = self.average if self.n_averaged else theta
+        self.average, self.n_averaged = old + share * (theta - old), self.n_averaged + 1
 
     def scale_shift(self, factor: float) -> None:
         """Change the shift, within its bounds."""

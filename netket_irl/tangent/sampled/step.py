@@ -8,10 +8,11 @@ import numpy as np
 
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.montecarlo.checks import require_squared_sampling
-from netket_irl.step import Memory, Proposal, Step, StepOptions, StepReport
+from netket_irl.step import Memory, Proposal, PyTree, Step, StepOptions, StepReport
 from netket_irl.tangent.compiled import (
     CompiledNetwork,
     FactoredJacobian,
+    TwinJacobian,
     sampled_network,
 )
 from netket_irl.tangent.full_sum import FullSumStep
@@ -31,6 +32,7 @@ from netket_irl.tangent.sampled.block import BlockSearch
 from netket_irl.tangent.sampled.descent import LEAST_AGEING, Descent
 from netket_irl.tangent.sampled.history import History
 from netket_irl.tangent.sampled.move import Move, gain_of
+from netket_irl.tangent.sampled.steady import steady_move
 from netket_irl.tangent.shifts import FIRST_SHIFT
 
 # A relative spread of the local energies that is only rounding.
@@ -62,6 +64,7 @@ class SampledStep(Step):
         self._options = options
         is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
         self._n_states = count_states(state.hilbert) if is_discrete else np.inf
+        self._is_steady = getattr(state.model, "steps_steadily", False)
         self._mode_of = ModeCache()
         self._history = History(n_pieces=1.0)
         self._full_sum: FullSumStep | None = None
@@ -80,6 +83,19 @@ class SampledStep(Step):
     def restore(self, memory: Memory) -> None:
         self._history = History.from_memory(memory)
         self._full_sum_memory = {key: memory[key] for key in self._full_sum_memory}
+
+    def averaged(self, state: nk.vqs.VariationalState) -> PyTree:
+        """The mean of the last steps' parameters, if it keeps one, or else the state's."""
+        network, history = Network(state, self._options), self._history
+        if not history.n_averaged or history.is_foreign(network.theta, network.epsilon):
+            return state.parameters
+        return network.parameters(history.average)
+
+    def unaveraged(self, state: nk.vqs.VariationalState) -> PyTree:
+        """The last step's own parameters, if the state holds that mean."""
+        network, history = Network(state, self._options), self._history
+        is_mean = np.array_equal(network.theta, history.average)
+        return network.parameters(history.target) if is_mean else state.parameters
 
     # A trial may overflow. It is then not finite, and is refused.
     @np.errstate(all="ignore")
@@ -130,6 +146,7 @@ class SampledStep(Step):
     def _measure(self, state: nk.vqs.MCState, network: Network) -> Batch:
         history = self._history
         is_solved = self._options.equations == "bordered" and not self._can_sum(state)
+        is_solved &= not self._is_steady
         # Under the H block, these grow false peaks among the smallest amplitudes.
         is_complex = all(dtype.kind == "c" for dtype in network.model.dtypes)
         growth = int(history.block_growth) if is_solved and not is_complex else 0
@@ -203,6 +220,8 @@ class SampledStep(Step):
             return Move(network.theta)
         jacobian = self._jacobian(network, batch.rows)
         if self._options.equations == "bordered":
+            if self._is_steady:
+                return steady_move(network, batch, jacobian, self._history, self._options)
             if batch.is_peaked and isinstance(jacobian, GramJacobian):
                 return self._solve_block(network, batch, jacobian)
             search = Descent(network, batch, jacobian, self._history, self._options)
@@ -220,7 +239,7 @@ class SampledStep(Step):
 
     def _jacobian(self, network: Network, rows: Rows) -> Jacobian:
         if isinstance(network, CompiledNetwork):
-            return FactoredJacobian(network, rows)
+            return (TwinJacobian if network.is_dense else FactoredJacobian)(network, rows)
         mode = self._mode_of(network, rows, self._options.mode)
         return make_jacobian(network, rows, mode)
 
