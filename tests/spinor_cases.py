@@ -7,7 +7,9 @@ import numpy as np
 def lattice(graph, numbers, repulsion=4.0, phase=0.0):
     """Hubbard's model, or without spin the t-V model. A hop upwards gains `phase`."""
     n, hop = graph.n_nodes, -np.exp(1j * phase) if phase else -1.0
-    edges = [(p, q) if q - p <= n / 2 else (q, p) for p, q in map(sorted, graph.edges())]
+    edges = [
+        (p, q) if q - p <= n / 2 else (q, p) for p, q in map(sorted, graph.edges())
+    ]
     if len(numbers) == 1:
         space, pairs = nk.hilbert.SpinOrbitalFermions(n, n_fermions=numbers[0]), edges
     else:

@@ -31,11 +31,17 @@ class Entrant(NamedTuple):
 
 
 def entrants(
-    molecule: Molecule, sites: Sites, n_parameters: int | None, seed: int, is_small: bool
+    molecule: Molecule,
+    sites: Sites,
+    n_parameters: int | None,
+    seed: int,
+    is_small: bool,
 ) -> Iterator[Entrant]:
     """The likeliest winner first. A space that `is_small` is summed, and needs few."""
     if not sites.is_lattice:
-        yield Entrant(PRODUCT, lambda: FermionicBackflow.for_molecule(molecule, n_parameters))
+        yield Entrant(
+            PRODUCT, lambda: FermionicBackflow.for_molecule(molecule, n_parameters)
+        )
         if is_small or n_parameters:
             return
 
@@ -68,16 +74,16 @@ def first_variables(model: Any, seed: int) -> Any:
     return {"params": {k: x * rng.normal(size=x.shape) for k, x in spreads.items()}}
 
 
-def winner(drivers: dict[str, VMC_IRL], deadline: float) -> str:
+def winner(drivers: dict[str, VMC_IRL], deadline: float, most_steps: int) -> str:
     """Train all in rounds of equal steps. A round that would end late is not begun."""
     running, pace = list(drivers), 0.0
-    for n_steps in ROUNDS:
+    for n_steps in (min(count, most_steps) for count in ROUNDS):
         began, scores = time.monotonic(), {}
         is_late = began + pace * n_steps * len(running) / 2 > deadline
         if len(running) == 1 or archive.agreed(is_late):
             break
         for name in running:
-            if len(scores) < 2 or archive.agreed(time.monotonic() < deadline):
+            if not scores or archive.agreed(time.monotonic() < deadline):
                 energy, error = _scored(drivers[name], n_steps)
                 scores[name] = energy + LEAD * error * (name != running[0])
         pace = (time.monotonic() - began) / (n_steps * len(scores))

@@ -1,5 +1,6 @@
 """The properties of a backflow, from samples that no step has seen."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, reduce
 from typing import Any
@@ -8,14 +9,18 @@ import numpy as np
 
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Ending, digest_of
+from netket_irl.errors import UnsupportedError
 from netket_irl.fock import density
-from netket_irl.fock.determinants import to_words
+from netket_irl.fock.determinants import WORD_BITS, to_words
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.sampled_density import SampleBlock
 from netket_irl.fock.sector import Sector
 from netket_irl.fock.threads import chunks
+from netket_irl.hamiltonian.lattice import fermions_of
 from netket_irl.limits import require_memory
+from netket_irl.models import SpinorBackflow
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.densities import WideBlock
 from netket_irl.montecarlo.energy import fresh_samples, sample_energy
 from netket_irl.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
@@ -27,6 +32,8 @@ N_BLOCKS = 32
 FIRST_AMPLITUDES, AMPLITUDES_PER_STEP, MOST_AMPLITUDES = 300_000, 5_000, 10_000_000
 # With fewer samples the error bars are not reliable; more would take long to draw.
 FEWEST_SAMPLES, MOST_SAMPLES = 1024, 65_536
+# A large lattice has so many pairs of sites that it makes do with these amplitudes.
+LEAST_AMPLITUDES = 3_000_000
 # Amplitudes for each spin block of the two-body matrix: seconds, and 36 MB to keep.
 DOUBLES_PER_BLOCK = 3_000_000
 # To list a determinant, sort it and hold its complex logarithm.
@@ -55,8 +62,12 @@ class SampledReadout(Readout):
         self._log_psi = amplitudes_of(self._state).log_psi
         budget = FIRST_AMPLITUDES + AMPLITUDES_PER_STEP * driver.step_count
         # A sample's single excitations, spin swaps and sweep take about n^2 amplitudes.
-        count = min(budget, MOST_AMPLITUDES) // self._sector.n_orbitals**2
-        self._n_samples = min(max(count, FEWEST_SAMPLES), MOST_SAMPLES)
+        cost, fewest = self._state.hilbert.n_orbitals**2, FEWEST_SAMPLES
+        if isinstance(model := self._state.model, SpinorBackflow):
+            cost *= model.form.images.shape[0]
+            fewest = min(fewest, LEAST_AMPLITUDES // cost)
+        count = min(budget, MOST_AMPLITUDES) // cost
+        self._n_samples = min(max(count, fewest, 1), MOST_SAMPLES)
 
     @property
     def _ending(self) -> Ending:
@@ -86,8 +97,11 @@ class SampledReadout(Readout):
 
     def estimates(self, rank: int) -> Iterator[np.ndarray]:
         most = DOUBLES_PER_BLOCK // self._n_samples
+        if rank == 2:
+            self._require_plain("A two-body matrix")
         for block in self._blocks:
-            yield block.one_body() if rank == 1 else block.two_body(most)
+            matrix = block.one_body() if rank == 1 else block.two_body(most)
+            yield matrix if self._is_complex else matrix.real
 
     @property
     def vector(self) -> SparseState:
@@ -105,14 +119,36 @@ class SampledReadout(Readout):
         return np.exp(self._logs_of(keys) - self._listed[1]).real
 
     def details(self) -> dict[str, Any]:
+        hilbert = self._state.hilbert
+        numbers = fermions_of(hilbert)
         return {
             "variance": self._ending.variance,
             "stop_reason": self._ending.stop_reason,
-            "sector_size": self._sector.size,
+            "sector_size": math.prod(math.comb(hilbert.n_orbitals, k) for k in numbers),
         }
 
     @property
+    def _is_complex(self) -> bool:
+        model = self._state.model
+        return isinstance(model, SpinorBackflow) and model.form.is_complex
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether its amplitudes are real, and its determinants fit two words."""
+        hilbert = self._state.hilbert
+        is_narrow = bool(hilbert.spin) and hilbert.n_orbitals <= WORD_BITS
+        return is_narrow and not self._is_complex
+
+    def _require_plain(self, what: str) -> None:
+        if not self._is_plain:
+            raise UnsupportedError(
+                f"{what} needs real amplitudes, two spins and at most {WORD_BITS} "
+                "sites. Use rdm1, the correlations, or result.state.expect(operator)."
+            )
+
+    @property
     def _sector(self) -> Sector:
+        self._require_plain("A list of determinants")
         hilbert = self._state.hilbert
         return Sector(int(hilbert.n_orbitals), tuple(hilbert.n_fermions_per_spin))
 
@@ -139,10 +175,14 @@ class SampledReadout(Readout):
         return SparseState(keys, vector / length), float(top + np.log(length))
 
     @cached_property
-    def _blocks(self) -> list[SampleBlock]:
+    def _blocks(self) -> list[Any]:
         """Whole chains, or long runs of one, so that the blocks are independent."""
         state, n_chains = self._state, self._state.sampler.n_chains
         unit = int(np.lcm(n_chains, N_BLOCKS))
         length = -(-self._n_samples // unit) * unit // n_chains
         blocks = fresh_samples(state, length).reshape(N_BLOCKS, -1, state.hilbert.size)
+        if not self._is_plain:
+            return [
+                WideBlock(x, self._log_psi, state.hilbert.n_orbitals) for x in blocks
+            ]
         return [SampleBlock(samples, self._log_psi) for samples in blocks]

@@ -44,7 +44,9 @@ class WideBlock:
             spin, p, q = np.nonzero(filled[:, :, None] > filled[:, None])
             ratios = self._ratios(filled.ravel(), p + n * spin, q + n * spin)
             sizes = abs(ratios) / LARGEST_RATIO
-            sums[spin, p, q] += ratios * (sizes <= 1) * (1 + (sizes * LARGEST_RATIO**2 < 1))
+            sums[spin, p, q] += (
+                ratios * (sizes <= 1) * (1 + (sizes * LARGEST_RATIO**2 < 1))
+            )
         sums += self._filled.sum(axis=0)[:, None] * np.eye(n)
         return (sums + sums.conj().swapaxes(1, 2)) / (2 * count)
 

@@ -109,7 +109,9 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
         for links in chunks(chain_length, at_once):
             shape = len(x), links.stop - links.start, self.sweep_size
             swaps = listed.take(rng.integers(len(listed), size=shape), axis=0)
-            visited, logs, taken = twin.walk(x, swaps, -rng.exponential(size=shape) / power)
+            visited, logs, taken = twin.walk(
+                x, swaps, -rng.exponential(size=shape) / power
+            )
             parts.append((visited, power * logs))
             x, n_accepted = visited[:, -1], n_accepted + taken
         visited, logs = (np.concatenate(arrays, axis=1) for arrays in zip(*parts))

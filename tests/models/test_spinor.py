@@ -67,7 +67,9 @@ def test_the_twin_has_the_modules_gradients(name):
     found = model.on_host(parameters).gradients(x)
     found, start = found[0] + 1j * found[1:].sum(axis=0), 0
     slope = jax.jit(
-        lambda v: jax.jvp(lambda p: model.apply({"params": p}, x), (parameters,), (v,))[1]
+        lambda v: jax.jvp(lambda p: model.apply({"params": p}, x), (parameters,), (v,))[
+            1
+        ]
     )
     for leaf, shape in sorted(model.form.shapes.items()):
         change = {k: 0 * v for k, v in parameters.items()}
@@ -82,8 +84,9 @@ def test_the_twin_has_the_modules_gradients(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_chains_updates_keep_to_the_amplitudes(name):
     operator, model = case(name)
-    variables, sampler = {"params": shaken(model, 0.03)}, irl.sampler.MetropolisSwap(
-        operator, n_chains=4
+    variables, sampler = (
+        {"params": shaken(model, 0.03)},
+        irl.sampler.MetropolisSwap(operator, n_chains=4),
     )
     (x, logs), state = sampler.sample(
         model, variables, chain_length=5, return_log_probabilities=True
@@ -100,9 +103,10 @@ def test_samples_follow_the_squared_amplitudes(is_compiled):
     variables, states = {"params": shaken(model)}, model.hilbert.all_states()
     chances = np.exp(2 * model.on_host(variables["params"]).log_psi(states).real)
     if not is_compiled:
-        model, variables = nk.models.LogStateVector(model.hilbert, float), {
-            "params": {"logstate": np.log(chances) / 2}
-        }
+        model, variables = (
+            nk.models.LogStateVector(model.hilbert, float),
+            {"params": {"logstate": np.log(chances) / 2}},
+        )
     sampler = irl.sampler.MetropolisSwap(operator, sweep_size=60)
     x = sampler.sample(model, variables, chain_length=110)[0][:, 10:]
     counts = np.bincount(np.ravel(operator.hilbert.states_to_numbers(x)), None, 300)
@@ -142,7 +146,9 @@ def test_a_projection_on_a_momentum_is_netkets():
 @pytest.mark.parametrize("graph", [SQUARE, None])
 def test_a_torus_has_whole_shells_in_one_order_with_or_without_its_graph(graph):
     sites = Sites.of(lattice(SQUARE, (18, 18)), graph)
-    steps = (SQUARE.positions[sites.neighbours()] - SQUARE.positions[:, None] + 3) % 6 - 3
+    steps = (
+        SQUARE.positions[sites.neighbours()] - SQUARE.positions[:, None] + 3
+    ) % 6 - 3
     assert (steps == steps[0]).all() and len(sites.translations) == 36
     assert (steps[0] ** 2).sum(axis=1).tolist() == [0] + [1] * 4 + [2] * 4 + [4] * 4
     assert sites.pair_classes.max() + 1 == 10 and len(sites.symmetries) == 288
@@ -162,7 +168,10 @@ def test_a_cylinders_columns_share_their_order_and_have_weights_of_their_own():
 def test_tied_weights_mean_the_same_in_any_gauge():
     rng, energies = np.random.default_rng(0), []
     plain = lattice_of(lattice(RING, (2, 1)))
-    orbitals, x = rng.normal(size=(12, 3)), configurations(lattice(RING, (2, 1)).hilbert, 9)
+    orbitals, x = (
+        rng.normal(size=(12, 3)),
+        configurations(lattice(RING, (2, 1)).hilbert, 9),
+    )
     for signs in (np.ones(6), np.array([1, -1, -1, 1, -1, 1])):
         hopping = plain.hopping * np.outer(signs, signs)
         gauged = type(plain)(hopping, plain.repulsion, 0.0, (2, 1), RING)

@@ -100,7 +100,7 @@ class Work(NamedTuple):
 
 # In `counts`. An image is *bare* while its reference matrix is the identity.
 N_CHANGED, N_FLIPS, IS_BARE = range(3)
-# In `values`: the reference's determinant and exponent, and what the trial makes of them.
+# In `values`: the reference's determinant and exponent, and the trial's change of each.
 DETERMINANT, EXPONENT, RATIO, RISE = range(4)
 
 
@@ -418,7 +418,13 @@ def _moves_to(t: Tables, first: Work, x: Any, reference: Any) -> tuple[int, int]
 
 @entry
 def amplitudes(
-    tables: Tables, work: Work, x: Any, order: Any, is_base: Any, values: Any, levels: Any
+    tables: Tables,
+    work: Work,
+    x: Any,
+    order: Any,
+    is_base: Any,
+    values: Any,
+    levels: Any,
 ) -> None:
     """``psi = values * exp(levels)`` on the rows of `x` in `order`.
 
@@ -445,7 +451,14 @@ def amplitudes(
 
 @entry
 def walk(
-    tables: Tables, work: Work, x: Any, swaps: Any, bars: Any, visited: Any, logs: Any, taken: Any
+    tables: Tables,
+    work: Work,
+    x: Any,
+    swaps: Any,
+    bars: Any,
+    visited: Any,
+    logs: Any,
+    taken: Any,
 ) -> None:
     """Advance the chains `x` in place, and count each one's moves in `taken`.
 

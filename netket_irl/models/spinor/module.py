@@ -50,8 +50,8 @@ class SpinorBackflow(nn.Module):
 
     hilbert: nk.hilbert.SpinOrbitalFermions
     form: SpinorForm
-    # Asks the sampled step for its rule with no trials.
-    steps_steadily = True
+    # Asks the sampled step to keep a mean of the parameters.
+    is_averaged = True
 
     @classmethod
     def for_problem(
@@ -117,7 +117,7 @@ class SpinorBackflow(nn.Module):
             permutations: A NetKet ``PermutationGroup`` of the sites or of the modes, or
                 for each element where it takes each of them.
             characters: A row of its character table. Complex ones need complex
-                `orbitals` or hopping; their real part gives a momentum and its opposite.
+                `orbitals` or hopping. Their real part gives both signs of a momentum.
         """
         form, n = self.form, self.form.neighbours.shape[0]
         if isinstance(permutations, nk.utils.group.PermutationGroup):
@@ -175,7 +175,9 @@ class SpinorBackflow(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         """``log psi``, which is complex."""
         parameters = {
-            name: self.param(name, lambda key, s=size: s * jax.random.normal(key, s.shape))
+            name: self.param(
+                name, lambda key, s=size: s * jax.random.normal(key, s.shape)
+            )
             for name, size in self.form.first_spreads.items()
         }
         return _log_psi(self.form, parameters, x)
@@ -226,7 +228,11 @@ def _log_psi(form: SpinorForm, parameters: dict, x: jax.Array) -> jax.Array:
 def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
     matrix = np.asarray(given)
     is_sound = matrix.dtype.kind in "biufc" and np.isfinite(matrix).all()
-    if matrix.shape != shape or not is_sound or np.linalg.matrix_rank(matrix) < shape[1]:
+    if (
+        matrix.shape != shape
+        or not is_sound
+        or np.linalg.matrix_rank(matrix) < shape[1]
+    ):
         raise InputError(
             f"orbitals must be finite, independent columns of shape {shape}, but are "
             f"{matrix.dtype} {matrix.shape}."

@@ -48,7 +48,9 @@ class Sites:
         problem = getattr(problem, "hamiltonian", problem)
         if lattice := lattice_of(getattr(problem, "lattice", None) or problem, graph):
             hopping, numbers = lattice.hopping, lattice.n_fermions
-            return cls(hopping, 0 * lattice.repulsion, lattice.repulsion, numbers, lattice)
+            return cls(
+                hopping, 0 * lattice.repulsion, lattice.repulsion, numbers, lattice
+            )
         system = as_system(problem)
         integrals, numbers = system.integrals, system.n_electrons
         g, filling = integrals.two_body, sum(numbers) / integrals.n_orbitals
@@ -165,24 +167,30 @@ class Sites:
         near = np.full((n, max(counts)), -1)
         for site, kind in enumerate(kinds):
             is_there = steps[site] == ranked[kind][: counts[kind], None]
-            near[site, : counts[kind]] = np.where(is_there.any(1), is_there.argmax(1), -1)
+            near[site, : counts[kind]] = np.where(
+                is_there.any(1), is_there.argmax(1), -1
+            )
         return near
 
     def _steps(self) -> np.ndarray:
-        """``[site, site]``: the second, once the first is moved to its class's first."""
+        """``[site, site]``: the second, once the first is moved to its class's head."""
         group = self.translations
         return group[group.argmin(axis=0)]
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """From a graph with cells: each site's place in its own, and the steps' labels."""
+        """From a graph: each site's place in its cell, and a label for each step."""
         graph = getattr(self.source, "graph", None)
         if not isinstance(graph, nk.graph.Lattice) or graph.n_nodes != self.n_sites:
             return None
         coordinates = np.asarray(graph.basis_coords)
         steps = coordinates[None] - coordinates[:, None]
-        steps[..., :-1] = np.where(graph.pbc, steps[..., :-1] % graph.extent, steps[..., :-1])
-        labels = np.unique(steps.reshape(self.n_sites**2, -1), axis=0, return_inverse=True)
+        steps[..., :-1] = np.where(
+            graph.pbc, steps[..., :-1] % graph.extent, steps[..., :-1]
+        )
+        labels = np.unique(
+            steps.reshape(self.n_sites**2, -1), axis=0, return_inverse=True
+        )
         return coordinates[:, -1], labels[1].reshape(self.n_sites, -1)
 
     @cached_property
@@ -202,7 +210,9 @@ class Sites:
         edges = np.c_[np.r_[p, q], np.tile(n + np.arange(len(p)), 2)]
         labels = np.r_[colours.diagonal(), colours[p, q] + colours.max() + 1]
         graph = igraph.Graph(n + len(p), edges.tolist())
-        return [np.array(g[:n]) for g in graph.automorphism_group(color=labels.tolist())]
+        return [
+            np.array(g[:n]) for g in graph.automorphism_group(color=labels.tolist())
+        ]
 
 
 def _paths(steps: np.ndarray) -> np.ndarray:

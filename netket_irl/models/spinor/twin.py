@@ -48,7 +48,9 @@ class SpinorTwin:
             jastrow=_padded(layers.jastrow, "f"),
         )
 
-    def log_psi(self, configurations: Any, bases: np.ndarray | None = None) -> np.ndarray:
+    def log_psi(
+        self, configurations: Any, bases: np.ndarray | None = None
+    ) -> np.ndarray:
         """Complex log amplitudes. They are quickest if near ones follow each other.
 
         `bases` gives for each the place of one that is near it, and likely.
@@ -63,7 +65,9 @@ class SpinorTwin:
         def run(part: slice) -> None:
             flags = is_base[part].copy()
             flags[0] = True
-            kernel.amplitudes(tables, plan.work(), x, order[part], flags, values, levels)
+            kernel.amplitudes(
+                tables, plan.work(), x, order[part], flags, values, levels
+            )
 
         threaded_map(run, chunks(len(x), TASK))
         with np.errstate(divide="ignore"):
@@ -118,7 +122,9 @@ class SpinorTwin:
         form, (hidden, output, jastrow, orbitals) = self._form, raw
 
         def split(x: np.ndarray) -> np.ndarray:
-            return np.stack([x, 1j * x], -1).reshape(len(x), -1) if form.is_complex else x
+            return (
+                np.stack([x, 1j * x], -1).reshape(len(x), -1) if form.is_complex else x
+            )
 
         hidden *= HIDDEN_SCALE
         output *= form.output_scale
@@ -138,8 +144,8 @@ class SpinorTwin:
         x = np.ascontiguousarray(x > 0).view(np.int8)
         if x.shape[1:] != (n_modes,) or (x.sum(axis=1, dtype=np.int16) != count).any():
             raise InputError(
-                f"This backflow takes {count} fermions in {n_modes} modes, but got other "
-                "configurations. Use a sampler and operators that keep their number."
+                f"This backflow takes {count} fermions in {n_modes} modes, but got "
+                "others. Use a sampler and operators that keep their number."
             )
         return x
 

@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-# Numbers in a vector: one register of the widest kind. More would mostly hold padding.
-WIDTH = 16
+# Numbers in a vector. Two or four registers hide some of the latency of a sum.
+WIDTH = 32
 _FUSED = ("contract",)
 
 

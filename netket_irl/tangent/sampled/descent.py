@@ -146,7 +146,7 @@ class Descent:
         norm = np.linalg.norm(tangent)
         direction, tangent = direction / norm, tangent / norm
         slope = np.vdot(tangent, self._residual).real / reach
-        measured = curvature_along(network, batch, direction) if slope > 0 else np.nan
+        measured = _curvature(network, batch, direction) if slope > 0 else np.nan
         if not np.isfinite(measured):
             return Move(network.theta, np.inf, length=min(longest, MAX_LENGTH)), np.inf
         curvature = self._history.smooth_curvature(measured)
@@ -189,7 +189,7 @@ def fitted_noise(
     return float(np.linalg.norm(fitted) ** 2), float(leverage)
 
 
-def curvature_along(network: Network, batch: Batch, direction: np.ndarray) -> float:
+def _curvature(network: Network, batch: Batch, direction: np.ndarray) -> float:
     """``<f* (dE_loc + (E_loc - E) f)> / <|f|^2>`` for ``f = d log psi``, on the probe.
 
     A finite difference costs one plain pass of the model, and suits any operator.

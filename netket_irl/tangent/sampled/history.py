@@ -56,6 +56,8 @@ REACH_RISE = 3.0
 HAVEN_STEPS = 20
 # A run is lost if its variance stays at this many times its lowest, for so many steps.
 LOST_VARIANCE, LOST_STEPS = 10.0, 3
+# A step weighs in the average by this power of its number: the last fifth counts.
+AVERAGE_POWER = 8
 # The first checkpoints lack these, which then take their defaults.
 ADDED_FIELDS = (
     *("cutoff", "n_batches", "block_shift", "block_growth", "n_pieces", "reach"),
@@ -271,9 +273,9 @@ class History:
         self.curvature = known + min(SMOOTHING * self.reach, 1) * (credible - known)
         return max(measured, self.curvature)
 
-    def add_to_average(self, theta: np.ndarray, power: float) -> None:
-        """Each step weighs by this power of its number."""
-        share = (power + 1) / (power + 1 + self.n_averaged)
+    def add_to_average(self, theta: np.ndarray) -> None:
+        """Take in one step's parameters."""
+        share = (AVERAGE_POWER + 1) / (AVERAGE_POWER + 1 + self.n_averaged)
         old = self.average if self.n_averaged else theta
         self.average, self.n_averaged = old + share * (theta - old), self.n_averaged + 1
 

@@ -32,7 +32,6 @@ from netket_irl.tangent.sampled.block import BlockSearch
 from netket_irl.tangent.sampled.descent import LEAST_AGEING, Descent
 from netket_irl.tangent.sampled.history import History
 from netket_irl.tangent.sampled.move import Move, gain_of
-from netket_irl.tangent.sampled.steady import steady_move
 from netket_irl.tangent.shifts import FIRST_SHIFT
 
 # A relative spread of the local energies that is only rounding.
@@ -64,7 +63,7 @@ class SampledStep(Step):
         self._options = options
         is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
         self._n_states = count_states(state.hilbert) if is_discrete else np.inf
-        self._is_steady = getattr(state.model, "steps_steadily", False)
+        self._is_averaged = getattr(state.model, "is_averaged", False)
         self._mode_of = ModeCache()
         self._history = History(n_pieces=1.0)
         self._full_sum: FullSumStep | None = None
@@ -85,7 +84,7 @@ class SampledStep(Step):
         self._full_sum_memory = {key: memory[key] for key in self._full_sum_memory}
 
     def averaged(self, state: nk.vqs.VariationalState) -> PyTree:
-        """The mean of the last steps' parameters, if it keeps one, or else the state's."""
+        """The mean of the last steps' parameters, if it keeps one; else the state's."""
         network, history = Network(state, self._options), self._history
         if not history.n_averaged or history.is_foreign(network.theta, network.epsilon):
             return state.parameters
@@ -122,6 +121,8 @@ class SampledStep(Step):
             history.origin, history.core = network.theta, batch.core
             history.energy, history.error = energy, error
             history.set_aside()
+            if self._is_averaged:
+                history.add_to_average(move.theta)
         history.target = move.theta
 
         solution = move.solution
@@ -146,10 +147,11 @@ class SampledStep(Step):
     def _measure(self, state: nk.vqs.MCState, network: Network) -> Batch:
         history = self._history
         is_solved = self._options.equations == "bordered" and not self._can_sum(state)
-        is_solved &= not self._is_steady
         # Under the H block, these grow false peaks among the smallest amplitudes.
         is_complex = all(dtype.kind == "c" for dtype in network.model.dtypes)
         growth = int(history.block_growth) if is_solved and not is_complex else 0
+        # Nor can a metric in single precision resolve them.
+        growth *= not getattr(network, "is_dense", False)
         may_save = can_save(self._hamiltonian, self._n_states)
         if not (may_save and self._options.adaptive_samples and is_solved):
             history.n_pieces = np.inf
@@ -220,8 +222,6 @@ class SampledStep(Step):
             return Move(network.theta)
         jacobian = self._jacobian(network, batch.rows)
         if self._options.equations == "bordered":
-            if self._is_steady:
-                return steady_move(network, batch, jacobian, self._history, self._options)
             if batch.is_peaked and isinstance(jacobian, GramJacobian):
                 return self._solve_block(network, batch, jacobian)
             search = Descent(network, batch, jacobian, self._history, self._options)
@@ -239,7 +239,9 @@ class SampledStep(Step):
 
     def _jacobian(self, network: Network, rows: Rows) -> Jacobian:
         if isinstance(network, CompiledNetwork):
-            return (TwinJacobian if network.is_dense else FactoredJacobian)(network, rows)
+            return (TwinJacobian if network.is_dense else FactoredJacobian)(
+                network, rows
+            )
         mode = self._mode_of(network, rows, self._options.mode)
         return make_jacobian(network, rows, mode)
 

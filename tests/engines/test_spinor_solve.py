@@ -1,0 +1,156 @@
+"""``solve`` with a spinor backflow, against dense algebra on NetKet's own matrices."""
+
+import json
+from functools import cache
+
+import flax
+import netket as nk
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from netket.operator.fermion import create, destroy
+from spinor_cases import lattice, shaken
+
+import netket_irl as irl
+from netket_irl.engines.backflow_symmetry import next_projection
+from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.hamiltonian.lattice import lattice_of
+from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
+from netket_irl.models.spinor.sites import Sites
+from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.densities import WideBlock
+
+pytestmark = pytest.mark.filterwarnings(r"ignore:\s*WARNING. Initializing")
+RING = nk.graph.Chain(8)
+
+
+def matrix_of(operator):
+    return operator.to_numba_operator().to_sparse()
+
+
+def ground(matrix):
+    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    return scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start)[0][0]
+
+
+def vector_of(state):
+    vector = np.exp(amplitudes_of(state).log_psi(state.hilbert.all_states()))
+    return vector / np.linalg.norm(vector)
+
+
+def energy_of(state, matrix):
+    return np.vdot(vector := vector_of(state), matrix @ vector).real
+
+
+@cache
+def ring():
+    operator = lattice(RING, (3, 3))
+    return operator, matrix_of(operator)
+
+
+def test_a_ring_is_solved_reopens_and_resumes_as_if_never_stopped(tmp_path):
+    operator, matrix = ring()
+    wishes = {"graph": RING, "model": "backflow", "n_parameters": 700}
+    files = {"checkpoint": tmp_path / "saved", "out": tmp_path / "run"}
+    whole = irl.solve(operator, steps=30, **wishes)
+    assert isinstance(whole.state.model, irl.models.SpinorBackflow)
+    energy = energy_of(whole.state, matrix)
+    assert whole.energy == pytest.approx(energy, abs=4 * whole.energy_error)
+    assert energy - ground(matrix) < 0.03 and whole.s2 < 0.1
+
+    part = irl.solve(operator, steps=20, **wishes, **files)
+    assert irl.load(files["checkpoint"]).to_dict() == part.to_dict()
+    stored = flax.serialization.msgpack_restore((tmp_path / "run.mpack").read_bytes())
+    np.testing.assert_equal(stored["params"]["output"], part.state.parameters["output"])
+    resumed = irl.solve(
+        operator, steps=30, resume=files["checkpoint"], **wishes, **files
+    )
+    assert resumed.to_dict() == whole.to_dict()
+    log = json.loads((tmp_path / "run.log").read_text())
+    assert log["Energy"]["iters"] == list(range(30))
+    with pytest.raises(InputError, match="n_parameters >="):
+        irl.solve(operator, 5, model="backflow", steps=1)
+
+
+def test_the_sector_that_is_chosen_is_the_lowest_that_the_state_has():
+    operator, matrix = ring()
+    model = irl.models.SpinorBackflow.for_problem(operator, RING, free_orbitals=True)
+    sampler, variables = irl.sampler.MetropolisSwap(operator), {"params": shaken(model)}
+    state = nk.vqs.MCState(sampler, model, variables=variables, sampler_seed=0)
+    rows, sites = LatticeHamiltonian(lattice_of(operator)), Sites.of(operator, RING)
+    found = next_projection(state, rows, sites, 8)
+    assert found.words.endswith("of the translations")
+
+    def projected_energy(projected):
+        return energy_of(
+            nk.vqs.MCState(sampler, projected, variables=variables), matrix
+        )
+
+    steps = np.arange(8)
+    shifts = (steps + steps[:, None]) % 8
+    energies = [
+        projected_energy(model.projected(shifts, np.cos(np.pi / 4 * k * steps)))
+        for k in range(5)
+    ]
+    assert projected_energy(found.model) == pytest.approx(min(energies), abs=1e-4)
+    assert next_projection(state, rows, sites, 1.5) is None
+
+
+def test_a_wide_blocks_terms_sum_to_the_exact_properties():
+    space, rng = lattice(nk.graph.Chain(4), (2, 1)).hilbert, np.random.default_rng(0)
+    states = np.asarray(space.all_states())
+    vector = np.exp(rng.normal(size=len(states)) + 6j * rng.random(len(states)))
+    vector /= np.linalg.norm(vector)
+
+    def log_psi(x):
+        return np.log(vector[np.asarray(space.states_to_numbers(x))])
+
+    def mean(product):
+        return np.vdot(vector, matrix_of(product) @ vector)
+
+    blocks, weights = [WideBlock(x[None], log_psi, 4) for x in states], abs(vector) ** 2
+    one_body = np.tensordot(weights, [block.one_body() for block in blocks], 1)
+    for p, q in [(0, 3), (6, 5), (1, 1)]:
+        expected = mean(create(space, p) @ destroy(space, q))
+        assert one_body[p // 4, p % 4, q % 4] == pytest.approx(expected)
+    raised = sum(create(space, p) @ destroy(space, p + 4) for p in range(4))
+    lowered = sum(create(space, p + 4) @ destroy(space, p) for p in range(4))
+    found = weights @ [block.spin_squared() for block in blocks]
+    assert found == pytest.approx(mean(lowered @ raised).real + 0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("numbers", "repulsion", "phase"),
+    [((2, 2), 4.0, 0.0), ((2, 2), 4.0, np.pi / 12), ((3,), 2.0, 0.0)],
+    ids=["a triplet below the singlet", "flux", "spinless"],
+)
+def test_a_small_ring_ends_in_its_ground_state(numbers, repulsion, phase):
+    operator = lattice(nk.graph.Chain(6), numbers, repulsion, phase)
+    result, matrix = (
+        irl.solve(operator, model="backflow", steps=30),
+        matrix_of(operator),
+    )
+    assert energy_of(result.state, matrix) == pytest.approx(ground(matrix), abs=1e-6)
+    summary = json.loads(json.dumps(result.to_dict()))
+    assert sum(summary["natural_occupations"]) == pytest.approx(sum(numbers))
+    if phase or len(numbers) == 1:
+        with pytest.raises(UnsupportedError, match="real amplitudes, two spins"):
+            result.rdm2()
+
+
+@pytest.mark.slow
+def test_a_long_run_races_and_projects(tmp_path):
+    operator = lattice(RING, (3, 2))
+    result = irl.solve(operator, model="backflow", checkpoint=tmp_path / "saved")
+    assert "won; projected on" in result.model_reason
+    matrix = matrix_of(operator)
+    assert energy_of(result.state, matrix) - ground(matrix) < 2e-3
+    assert irl.load(tmp_path / "saved").to_dict() == result.to_dict()
+
+
+def test_a_molecule_of_mixed_spins_draws_a_warning():
+    atoms = [("H", (0, 0, 8.0 * k)) for k in range(7)]
+    stretched = irl.Molecule(atoms, "sto-6g", unit="bohr", spin=1)
+    with pytest.warns(IRLWarning, match=r"<S\^2> = .* mixture of states"):
+        irl.solve(stretched, 700, model="backflow", steps=1)
