@@ -45,7 +45,7 @@ MOST_SAMPLES, GROWTH_EVERY = 1024, 50
 RACE_SHARE, LEAST_RACED_STEPS = 0.2, 100
 # A projection makes each step dearer, so it comes after this share of the run, and only
 # if it leaves room for so many steps.
-PLAIN_SHARE, LEAST_PROJECTED_STEPS = 0.35, 150
+PLAIN_SHARE, LEAST_PROJECTED_STEPS = 0.3, 100
 # The most images if there is no deadline to bound them.
 UNTIMED_IMAGES = 4
 # Further from any S (S + 1), a molecule's state is a mixture of spins.

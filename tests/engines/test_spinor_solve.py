@@ -8,7 +8,6 @@ import netket as nk
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from netket.operator.fermion import create, destroy
 from spinor_cases import lattice, shaken
 
 import netket_irl as irl
@@ -105,18 +104,18 @@ def test_a_wide_blocks_terms_sum_to_the_exact_properties():
     def log_psi(x):
         return np.log(vector[np.asarray(space.states_to_numbers(x))])
 
-    def mean(product):
+    def mean(*terms):
+        product = nk.operator.FermionOperator2nd(space, list(terms), [1.0] * len(terms))
         return np.vdot(vector, matrix_of(product) @ vector)
 
     blocks, weights = [WideBlock(x[None], log_psi, 4) for x in states], abs(vector) ** 2
     one_body = np.tensordot(weights, [block.one_body() for block in blocks], 1)
     for p, q in [(0, 3), (6, 5), (1, 1)]:
-        expected = mean(create(space, p) @ destroy(space, q))
+        expected = mean(f"{p}^ {q}")
         assert one_body[p // 4, p % 4, q % 4] == pytest.approx(expected)
-    raised = sum(create(space, p) @ destroy(space, p + 4) for p in range(4))
-    lowered = sum(create(space, p + 4) @ destroy(space, p) for p in range(4))
+    flips = [f"{p + 4}^ {p} {q}^ {q + 4}" for p, q in np.ndindex(4, 4)]
     found = weights @ [block.spin_squared() for block in blocks]
-    assert found == pytest.approx(mean(lowered @ raised).real + 0.75)
+    assert found == pytest.approx(mean(*flips).real + 0.75)
 
 
 @pytest.mark.slow
@@ -135,8 +134,8 @@ def test_a_small_ring_ends_in_its_ground_state(numbers, repulsion, phase):
     summary = json.loads(json.dumps(result.to_dict()))
     assert sum(summary["natural_occupations"]) == pytest.approx(sum(numbers))
     if phase or len(numbers) == 1:
-        with pytest.raises(UnsupportedError, match="real amplitudes, two spins"):
-            result.rdm2()
+        with pytest.raises(UnsupportedError, match="state.expect"):
+            result.leading_determinants()
 
 
 @pytest.mark.slow
@@ -153,4 +152,4 @@ def test_a_molecule_of_mixed_spins_draws_a_warning():
     atoms = [("H", (0, 0, 8.0 * k)) for k in range(7)]
     stretched = irl.Molecule(atoms, "sto-6g", unit="bohr", spin=1)
     with pytest.warns(IRLWarning, match=r"<S\^2> = .* mixture of states"):
-        irl.solve(stretched, 700, model="backflow", steps=1)
+        irl.solve(stretched, 900, model="backflow", steps=1)
