@@ -149,7 +149,7 @@ def test_a_long_run_races_and_projects(tmp_path):
 
 
 def test_a_molecule_of_mixed_spins_draws_a_warning():
-    atoms = [("H", (0, 0, 8.0 * k)) for k in range(7)]
-    stretched = irl.Molecule(atoms, "sto-6g", unit="bohr", spin=1)
+    atoms = [("H", (0, 0, 8.0 * k)) for k in range(6)]
+    stretched = irl.Molecule(atoms, "sto-6g", unit="bohr")
     with pytest.warns(IRLWarning, match=r"<S\^2> = .* mixture of states"):
         irl.solve(stretched, 900, model="backflow", steps=1)
