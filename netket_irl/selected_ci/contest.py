@@ -97,18 +97,20 @@ class Contest:
         seconds, extrapolated = 0.0, set[Candidate]()
         while track := self._most_in_doubt():
             sector, began = track[0].sector, time.monotonic()
-            size = max(len(c.solution.matrix.keys) for c in track)
-            is_new = _is_joint(track) and not extrapolated.issuperset(track)
-            if not is_new or probe.WORTH_CUTTING * size < ROUNDS[-1][0]:
-                size *= GROWTH if _is_joint(track) else len(track)
-                if size > largest or began + GROWTH * seconds > deadline:
+            size, grown = max(len(c.solution.matrix.keys) for c in track), track
+            is_joint, is_small = _is_joint(track), GROWTH * size < ROUNDS[-1][0]
+            if is_small or not is_joint or extrapolated.issuperset(track):
+                # The roots' sets overlap in part, so each gets half of the whole.
+                each = GROWTH * size // min(len(track), 2) if is_joint else size
+                if each > largest or began + GROWTH * seconds > deadline:
                     break
-                if probe.WORTH_CUTTING * size >= sector.size:
+                if probe.WORTH_CUTTING * each >= sector.size:
                     self._solve_whole(sector, tolerance / LUCK)
                     continue
-                grown = self._grown(track, size // len(track), tolerance, 0.0)
-            else:
-                grown = track
+                grown = self._grown(track, each, tolerance, 0.0)
+                is_closed = is_joint and len(grown[0].solution.matrix.keys) <= size
+                if is_closed and extrapolated.issuperset(track):
+                    break
             self._keep(sector, track, new := self._extrapolated(grown))
             seconds, extrapolated = time.monotonic() - began, extrapolated | set(new)
 
@@ -141,12 +143,8 @@ class Contest:
         for sector, tracks in self._tracks.items():
             joined: list[Track] = []
             for track in filter(None, ([c for c in x if c in alive] for x in tracks)):
-                if level := next(
-                    (x for x in joined if self._are_level(x[0], track[0])), None
-                ):
-                    level[:] = sorted(
-                        level + track, key=lambda c: c.solution.ritz_value
-                    )
+                if level := [x for x in joined if self._are_level(x[0], track[0])]:
+                    level[0][:] = sorted(level[0] + track, key=_ritz_value)
                 else:
                     joined.append(track)
             if joined:
@@ -160,7 +158,7 @@ class Contest:
     def _keep(self, sector: Sector, old: Track, new: Track) -> None:
         """Replace a track, and keep the lower of any state that was found twice."""
         tracks = [[c for c in x if c not in old] for x in self._tracks[sector]] + [new]
-        found = sorted(sum(tracks, []), key=lambda c: c.solution.ritz_value)
+        found = sorted(sum(tracks, []), key=_ritz_value)
         twice = [
             c
             for k, c in enumerate(found)
@@ -172,18 +170,10 @@ class Contest:
     def _seeded(self, sector: Sector, groups: list[np.ndarray]) -> list[Track]:
         # A spare root, since a cut set can put two levels in the wrong order.
         counts = [self._count + 1] + [1] * len(groups)
+        search, aim = (self._integrals, sector), (self._spin, probe.SEED_TOLERANCE, 0.0)
         tracks = [
-            probe.roots(
-                self._integrals,
-                sector,
-                own,
-                [],
-                n,
-                self._spin,
-                probe.SEED_TOLERANCE,
-                0.0,
-            )
-            for keys, n in zip(groups, counts)
+            probe.roots(*search, own, [], count, *aim)
+            for keys, count in zip(groups, counts)
             if len(own := probe.inside(sector, keys))
         ]
         return list(filter(None, tracks))
@@ -203,20 +193,10 @@ class Contest:
                 )
             keys = np.unique(np.concatenate(parts))
             matrix = SetMatrix.from_residues(integrals, sector, keys)
-            track = probe.roots(
-                integrals,
-                sector,
-                keys,
-                last,
-                len(last),
-                self._spin,
-                tolerance,
-                margin,
-                matrix,
-            )
-            if all(
-                np.linalg.norm([c.overlap(x) for x in last]) > STEADY for c in track
-            ):
+            aim = self._spin, tolerance, margin
+            track = probe.roots(integrals, sector, keys, last, len(last), *aim, matrix)
+            kept = [np.linalg.norm([c.overlap(x) for x in last]) for c in track]
+            if not track or min(kept) > STEADY:
                 break
         # How far an estimate has just moved tells how far it may yet go.
         return [
@@ -277,9 +257,8 @@ class Contest:
             # Below a measured gap, the error is of second order in the residual.
             if (gap := above.least - c.most) > 0:
                 error = selection.unsolved(c.solution.pair.residual, matrix.scale, gap)
-                track[root] = replace(
-                    c, doubt=LUCK * error + np.spacing(abs(c.estimate))
-                )
+                rounding = np.spacing(abs(c.estimate))
+                track[root] = replace(c, doubt=LUCK * error + rounding)
         self._tracks[sector] = list(filter(None, [track]))
         self._forget_matrices()
 
@@ -293,6 +272,10 @@ class Contest:
                     replace(c, solution=c.solution._replace(matrix=bare))
                     for c in tracks[0]
                 ]
+
+
+def _ritz_value(candidate: Candidate) -> float:
+    return candidate.solution.ritz_value
 
 
 def _is_joint(track: Track) -> bool:

@@ -217,7 +217,7 @@ class Space:
             level, error = verdict.best.estimate, verdict.best.doubt
             missing = 0.0 if self.is_whole(solution) else solution.ritz_value - level
             if verdict.best.sector == sector:
-                return FCIEstimate(level, error, missing, True, verdict.is_contested)
+                return self.among_rivals(FCIEstimate(level, error, missing, True))
         if not self.is_closed and self._problem.irrep is None:
             # The model's symmetry holds only nearly, and the true state leaves it.
             sector = replace(sector, orbital_irreps=(), irrep=0)
