@@ -22,3 +22,14 @@ def user_inputs():
     if not folder.is_dir():
         pytest.skip("the folder of users' files is absent")
     return folder
+
+
+@pytest.fixture
+def no_whole_sectors(monkeypatch):
+    """Small problems are then searched as large ones are."""
+    from netket_irl.selected_ci import contest, probe, problem
+
+    monkeypatch.setattr(problem, "PLAIN_WORK", 0)
+    monkeypatch.setattr(problem, "WHOLE_WORK", 0)
+    monkeypatch.setattr(contest, "CHEAP_WORK", 0)
+    monkeypatch.setattr(probe, "WORTH_CUTTING", 1)

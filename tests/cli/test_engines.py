@@ -17,7 +17,7 @@ BACKFLOW = ["--model", "backflow", "--parameters", "700"]
 
 
 @pytest.fixture(autouse=True)
-def small_sets_in_a_scratch_folder(tmp_path, monkeypatch):
+def small_sets_in_a_scratch_folder(tmp_path, monkeypatch, no_whole_sectors):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ladder, "SMALLEST_SET", 100)
     monkeypatch.setattr(growth, "CHEAP_SIZE", 200)

@@ -7,7 +7,7 @@ from references import REFERENCE, Exact, builtin
 
 import netket_irl as irl
 from netket_irl.driver import checkpoint
-from netket_irl.engines import arnn_accuracy, pilot
+from netket_irl.engines import orbitals, pilot
 from netket_irl.errors import CheckpointError
 from netket_irl.fitted_ci import growth
 from netket_irl.selected_ci import ladder
@@ -17,7 +17,7 @@ FCI = REFERENCE["NH3"]["fci"]
 
 
 @pytest.fixture(autouse=True)
-def small_sets(monkeypatch):
+def small_sets(monkeypatch, no_whole_sectors):
     monkeypatch.setattr(ladder, "SMALLEST_SET", 100)
     monkeypatch.setattr(growth, "CHEAP_SIZE", 200)
 
@@ -40,7 +40,7 @@ def resumed_from(path, monkeypatch, **wishes):
         return rounds(self, count, start, *others)
 
     monkeypatch.setattr(growth.Growth, "rounds", recorded)
-    monkeypatch.setattr(arnn_accuracy, "natural_rotation", None)
+    monkeypatch.setattr(orbitals, "natural_rotation", None)
     return irl.solve(builtin("NH3"), resume=path, **wishes), sizes[0]
 
 

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import netket_irl as irl
 from netket_irl.chemistry.states import TOO_CLOSE
 from netket_irl.errors import IRLWarning
-from netket_irl.selected_ci import contest, probe, problem
 
 
 def chain(n, u, v=0.0, is_ring=False, electrons=None, **pins):
@@ -44,15 +43,6 @@ def solved(molecule, **wishes):
         warnings.simplefilter("always")
         result = irl.solve(molecule, **wishes)
     return result, [str(x.message) for x in said if x.category is IRLWarning]
-
-
-@pytest.fixture
-def no_whole_sectors(monkeypatch):
-    """Small problems are then searched as large ones are."""
-    monkeypatch.setattr(problem, "PLAIN_WORK", 0)
-    monkeypatch.setattr(problem, "WHOLE_WORK", 0)
-    monkeypatch.setattr(contest, "CHEAP_WORK", 0)
-    monkeypatch.setattr(probe, "WORTH_CUTTING", 1)
 
 
 @pytest.fixture(scope="module")
