@@ -20,8 +20,8 @@ from netket_irl.models.backflow.neighbours import PATH_DECAY, REACH, TIE_DECIMAL
 EQUAL = 1e-5
 # Enough for the 1,152 symmetries of a 12 x 12 torus.
 MOST_SYMMETRIES = 2400
-# With the log weight, this many amounts fill one vector of the kernel.
-MOST_NEIGHBOURS = 31
+# Five shells of a square lattice. Even at a low filling, further ones add mostly noise.
+MOST_NEIGHBOURS = 21
 
 
 @dataclass(frozen=True, eq=False)
