@@ -3,39 +3,50 @@
 import netket as nk
 import numpy as np
 import pytest
-from lattice_cases import lattice_operator
+from lattice_cases import fock_matrix, lattice_operator, listed_states
 
 from netket_irl.errors import TooLargeError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
-from netket_irl.montecarlo.rows import rows_of
+from netket_irl.montecarlo.rows import PaddedRows, rows_of
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*WARNING. Initializing")
 RING = nk.graph.Chain(5)
 
 
-def matrix_of(source, space):
-    links = source.rows(np.asarray(space.all_states()))
-    assert len(links.configurations) == space.n_states
-    numbers = np.asarray(space.states_to_numbers(links.configurations))
-    np.testing.assert_array_equal(numbers[links.own], np.arange(space.n_states))
-    matrix = np.zeros((space.n_states,) * 2, links.element.dtype)
-    np.add.at(matrix, (links.row, numbers[links.column]), links.element)
-    return matrix
+def matrices_of(operator, x):
+    """From its own rows and from its padded ones, on the configurations `x`."""
+    place = {row.tobytes(): index for index, row in enumerate(x)}
+    for source in rows_of(operator), PaddedRows(operator):
+        links = source.rows(x)
+        numbers = np.array([place[row.tobytes()] for row in links.configurations])
+        assert sorted(numbers) == numbers[links.own].tolist() == list(range(len(x)))
+        matrix = np.zeros((len(x),) * 2, links.element.dtype)
+        np.add.at(matrix, (links.row, numbers[links.column]), links.element)
+        yield matrix
 
 
 @pytest.mark.parametrize(
     ("numbers", "phase"), [((2, 3), 0), ((2, 3), 0.3), ((2,), 0.3)]
 )
-def test_rows_and_padded_rows_are_netkets(numbers, phase):
+def test_rows_and_padded_rows_are_jordan_and_wigners(numbers, phase):
     given = lattice_operator(RING, numbers, 4.0, 0.7, phase, field=0.2, constant=1.5)
-    expected, operator = given.to_dense(), LatticeHamiltonian(lattice_of(given))
+    operator, x = LatticeHamiltonian(lattice_of(given)), listed_states(given.hilbert)
     assert operator.hilbert == given.hilbert
     assert operator.dtype == (complex if phase else float)
-    found = matrix_of(rows_of(operator), given.hilbert)
-    np.testing.assert_allclose(found, expected, atol=1e-14)
-    np.testing.assert_allclose(operator.to_dense(), expected, atol=1e-14)
+    at = x @ 2 ** np.arange(x.shape[1])[::-1]
+    expected = fock_matrix(given).toarray()[np.ix_(at, at)]
+    for found in matrices_of(operator, x):
+        np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_rows_and_padded_rows_are_netkets():
+    given = lattice_operator(RING, (2, 3), 4.0, 0.7, 0.3, field=0.2, constant=1.5)
+    x, expected = np.asarray(given.hilbert.all_states()), given.to_dense()
+    for found in matrices_of(LatticeHamiltonian(lattice_of(given)), x):
+        np.testing.assert_allclose(found, expected, atol=1e-14)
 
 
 def test_an_operator_and_its_integrals_give_the_same_matrices():
@@ -60,6 +71,7 @@ def test_any_other_term_makes_it_no_lattice_model(term):
     assert lattice_of(given + other) is None
 
 
+@pytest.mark.slow
 def test_rows_on_144_sites_are_netkets_and_more_are_refused():
     given = lattice_operator(nk.graph.Square(12), (70, 61), 8.0, phase=0.1)
     rng = np.random.default_rng(0)

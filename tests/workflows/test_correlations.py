@@ -136,7 +136,51 @@ def test_expect_has_exact_local_values_without_netkets_rows(model, monkeypatch):
     summed = nk.operator.SumOperator(operator, solved(model).molecule.hamiltonian)
     for given, matrix in (
         (operator, fock_matrix(operator)),
-        (summed, fock_matrix(operator + HUBBARD)),
+        (summed, fock_matrix(operator) + fock_matrix(HUBBARD)),
     ):
         expected = ((matrix @ vector)[at] / vector[at]).mean()
         assert complex(state.expect(given).mean) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("numbers", [(2,), (2, 1)])
+def test_a_reopened_lattice_under_a_flux_gives_its_states_properties(numbers, tmp_path):
+    ring, path = nk.graph.Chain(5), tmp_path / "saved"
+    operator = lattice_operator(ring, numbers, 4.0, 1.0, phase=0.3, field=0.5)
+    irl.solve(operator, graph=ring, steps=1, checkpoint=path)
+    result = irl.solve(operator, graph=ring, steps=2, resume=path)
+    vector = fock_vector(result.state)
+    energy = np.vdot(vector, fock_matrix(operator) @ vector).real
+    assert result.energy == pytest.approx(energy, abs=5 * result.energy_error + 1e-5)
+    if len(numbers) == 2:
+        require_within_errors(result, vector, 0.05)
+    else:
+        exact = exact_correlations(np.kron(vector, np.eye(32)[0]), 5)[1]
+        distance = np.abs(result.charge_correlations() - exact)
+        assert (distance < 5 * result.charge_correlations_error()).all()
+        with pytest.raises(UnsupportedError, match="Spinless"):
+            result.spin_correlations()
+    hop = nk.operator.FermionOperator2nd(operator.hilbert, ["0^ 1"])
+    exact, found = np.vdot(vector, fock_matrix(hop) @ vector), result.state.expect(hop)
+    assert abs(exact.imag) > 0.02 and abs(found.mean - exact) < 5 * found.error_of_mean
+    error = result.rdm1_error(by_spin=True)[0, 0, 1]
+    assert (
+        np.isreal(error) and abs(result.rdm1(by_spin=True)[0, 0, 1] - exact) < 5 * error
+    )
+    assert len(result.plot_correlations().axes) == 4 * len(numbers)
+    for use in (result.rdm2, result.leading_determinants, lambda: np.asarray(result)):
+        with pytest.raises(UnsupportedError, match="state.expect"):
+            use()
+
+
+@pytest.mark.slow
+def test_free_fermions_on_81_sites_have_the_correlations_of_their_determinant():
+    graph = nk.graph.Square(9)
+    result = irl.solve(lattice_operator(graph, (5, 5)), graph=graph, steps=0)
+    orbitals = np.linalg.eigh(result.molecule.one_body)[1][:, :5]
+    density = orbitals @ orbitals.T
+    charge = 2 * (np.diag(density.diagonal()) - density**2)
+    for kind, matrix in ("charge", charge), ("spin", 0.75 * charge):
+        momenta, values, errors = result.structure_factor(kind)
+        expected = np.cos(momenta @ graph.positions.T) @ matrix[0]
+        assert (np.abs(values - expected) < 5 * errors + 1e-3).all()
