@@ -66,6 +66,8 @@ class Outlook(NamedTuple):
 def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
     """The engine that was named, or else the one that the pilot expects more of."""
     system = system_of(molecule)
+    if n_states > 1:
+        system.require_integrals("An excited state", "Ask for the lowest state only.")
     if wishes.model:
         return _taken(wishes.model, "asked for", system, n_states)
     if obstacle := system.beyond_integrals:
