@@ -1,6 +1,6 @@
 """Lattice models, written out as a NetKet user would."""
 
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import combinations, product
 from operator import matmul
 
@@ -46,11 +46,13 @@ def fock_vector(state):
     return vector / np.linalg.norm(vector)
 
 
+@cache
 def annihilators(n_modes):
     """Jordan and Wigner's sparse matrices."""
+    join = partial(kron, format="csr")
     string, lower = np.diag([1.0, -1.0]), np.eye(2, k=1)
     return [
-        reduce(kron, [string] * k + [lower] + [np.eye(2)] * (n_modes - k - 1)).tocsr()
+        reduce(join, [string] * k + [lower] + [np.eye(2)] * (n_modes - k - 1))
         for k in range(n_modes)
     ]
 
