@@ -65,7 +65,7 @@ class Readout(abc.ABC):
         for count, value in enumerate(map(linear, self.estimates(rank)), 1):
             change = value - mean
             mean = mean + change / count
-            squares = squares + change**2 * (1 - 1 / count)
+            squares = squares + abs(change) ** 2 * (1 - 1 / count)
         if count:
             return np.sqrt(squares / (count * (count - 1)))
         n = self.one_body.shape[-1]

@@ -74,9 +74,7 @@ def _estimate_rows(state: dict[str, Any], system: "System") -> list[tuple[str, s
     else:
         verdict = f"{scale * distance:.3g} +- {scale * both:.1g}{small}"
         verdict += ", by that estimate"
-        estimate = (
-            f"{_with_error(value, error, 8)}{unit} (extrapolated; not variational)"
-        )
+        estimate = f"{_with_error(value, error, 8)}{unit} (not variational)"
     if distance > CHEMICAL_ACCURACY and state["accuracy"] is None:
         verdict += "; --accuracy 1e-3 would come closer"
     name = "FCI estimate" if unit else "Estimate"

@@ -39,7 +39,7 @@ class PySCFSolver(CIProtocol):
         model: As in :func:`solve`. A backflow's density matrices are sampled, which
             suits CASCI, but keeps CASSCF from converging tightly.
         accuracy: As in :func:`solve`. Meeting it counts as converged.
-        max_time: With `accuracy` or a backflow, the most seconds for one solve.
+        max_time: The most seconds for one solve.
         steps: The most steps for one solve; by default as in :func:`solve`.
         seed: For the first network's weights.
         total_spin: The state's ``S``. By default the lowest state of any spin is taken.

@@ -8,6 +8,7 @@ as it may end lowest. Where that is cheap, sectors are solved whole instead.
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -170,9 +171,9 @@ class Contest:
     def _seeded(self, sector: Sector, groups: list[np.ndarray]) -> list[Track]:
         # A spare root, since a cut set can put two levels in the wrong order.
         counts = [self._count + 1] + [1] * len(groups)
-        search, aim = (self._integrals, sector), (self._spin, probe.SEED_TOLERANCE, 0.0)
+        solve = partial(probe.roots, self._integrals, sector)
         tracks = [
-            probe.roots(*search, own, [], count, *aim)
+            solve(own, [], count, self._spin, probe.SEED_TOLERANCE, 0.0)
             for keys, count in zip(groups, counts)
             if len(own := probe.inside(sector, keys))
         ]

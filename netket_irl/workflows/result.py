@@ -211,14 +211,9 @@ class Result(ArrayLike):
 
         It is 0 for an ARNN, whose matrices are sums; see :attr:`leak` for their cut.
         """
-
-        def parts(blocks: np.ndarray) -> np.ndarray:
-            matrix = turned_back(
-                blocks if by_spin else blocks.sum(0), self._rotation, 2
-            )
-            return np.array([matrix.real, matrix.imag])
-
-        return np.hypot(*self._readout().error_of(1, parts))
+        return self._readout().error_of(
+            1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
+        )
 
     def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
         """The standard error of each element of :meth:`rdm2`; 0 for an ARNN."""
