@@ -203,19 +203,20 @@ class BackflowEngine(Engine):
         if wishes.max_time:
             left = _training_deadline(wishes) - time.monotonic()
             most = archive.agreed(left / (LEAST_PROJECTED_STEPS * _step_time(old)))
+        reasons = [old.outcome.model_reason or "resumed"]
         while found := next_projection(driver.state, molecule.hamiltonian, sites, most):
             driver = self._driver_of(
                 molecule, found.model, wishes.seed, old.state.variables
             )
-            old.outcome.model_reason = (
-                f"{old.outcome.model_reason}; projected on {found.words}"
-            )
-            announce(f"backflow: projected on {found.words}", job.show_progress)
+            reasons.append(f"projected on {found.words}")
+            announce(f"backflow: {reasons[-1]}", job.show_progress)
         if driver is old:
             return trained
         driver.continue_from(old.step_count)
         # The earlier energies show nothing of this model's trend.
-        driver.outcome = replace(old.outcome, energies=[])
+        driver.outcome = replace(
+            old.outcome, energies=[], model_reason="; ".join(reasons)
+        )
         return Trained(driver)
 
 
@@ -245,12 +246,8 @@ def _training_deadline(wishes: Wishes) -> float:
 
 def _train(driver: VMC_IRL, job: Job, may_project: bool) -> str:
     """Train as far as the wishes allow, and say what ended it."""
-    (task,), wishes, steps, done = (
-        job.tasks,
-        job.wishes,
-        job.wishes.steps,
-        driver.step_count,
-    )
+    (task,), wishes = job.tasks, job.wishes
+    steps, done = wishes.steps, driver.step_count
     if steps is None and wishes.accuracy is None and wishes.max_time is None:
         steps = DEFAULT_STEPS
     # Steps that were taken outside `solve`, or saved in format 2, left no energies.
@@ -288,12 +285,10 @@ def _set_parameters(state: nk.vqs.VariationalState, parameters: Any) -> bool:
 
 
 def _warn_of_mixed_spins(trained: Trained) -> None:
-    if trained.system.origin.get(LATTICE) or not trained.driver.step_count:
+    system = trained.system
+    if system.origin.get(LATTICE) or system.lattice or not trained.driver.step_count:
         return
-    found, (n_alpha, n_beta) = (
-        trained.readout().spin_squared,
-        trained.system.n_electrons,
-    )
+    found, (n_alpha, n_beta) = trained.readout().spin_squared, system.n_electrons
     # A spin parity leaves every other total spin.
     step = 2 if getattr(trained.state.model, "spin_parity", 0) else 1
     spins = abs(n_alpha - n_beta) / 2 + step * np.arange(n_alpha + n_beta + 1)

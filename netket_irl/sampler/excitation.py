@@ -10,9 +10,14 @@ from netket_irl.fock.threads import chunks, threaded_map
 from netket_irl.hamiltonian.from_netket import as_system
 from netket_irl.hamiltonian.operator import space_of
 from netket_irl.limits import require_memory
-from netket_irl.montecarlo.checks import require_count
 from netket_irl.sampler import walk
-from netket_irl.sampler.hosting import like, replaced, split_key, twin_for
+from netket_irl.sampler.hosting import (
+    chain_options,
+    like,
+    replaced,
+    split_key,
+    twin_for,
+)
 from netket_irl.sampler.moves import ExcitationRule, Odds
 
 # Enough for a model call to pay its overhead; each more chain discards more samples.
@@ -43,12 +48,7 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
         system = as_system(molecule)
         if sweep_size is None:
             sweep_size = max(MOVES_PER_ELECTRON * sum(system.n_electrons), MIN_SWEEP)
-        require_count("sweep_size", sweep_size)
-        for name in ("n_chains", "n_chains_per_rank", "chunk_size"):
-            if options.get(name) is not None:
-                require_count(name, options[name])
-        if not (options.get("n_chains") or options.get("n_chains_per_rank")):
-            options["n_chains_per_rank"] = CHAINS_PER_DEVICE
+        options = chain_options(sweep_size, options, CHAINS_PER_DEVICE)
         hilbert = space_of(system)
         n_chains = int(options.get("n_chains") or options["n_chains_per_rank"])
         n_moves = LINKS_AT_ONCE * int(sweep_size) * min(n_chains, CHAINS_PER_DEVICE)

@@ -9,8 +9,13 @@ import numpy as np
 from netket_irl.fock.threads import chunks
 from netket_irl.hamiltonian.lattice import fermion_space
 from netket_irl.models.spinor.sites import Sites
-from netket_irl.montecarlo.checks import require_count
-from netket_irl.sampler.hosting import like, replaced, split_key, twin_for
+from netket_irl.sampler.hosting import (
+    chain_options,
+    like,
+    replaced,
+    split_key,
+    twin_for,
+)
 
 # Independent chains cost a compiled model nothing but their burn-in.
 CHAINS_PER_DEVICE = 128
@@ -67,12 +72,7 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
         sites = problem if isinstance(problem, Sites) else Sites.of(problem)
         if sweep_size is None:
             sweep_size = max(MOVES_PER_SITE * sites.n_sites, MIN_SWEEP)
-        require_count("sweep_size", sweep_size)
-        for name in ("n_chains", "n_chains_per_rank", "chunk_size"):
-            if options.get(name) is not None:
-                require_count(name, options[name])
-        if not (options.get("n_chains") or options.get("n_chains_per_rank")):
-            options["n_chains_per_rank"] = CHAINS_PER_DEVICE
+        options = chain_options(sweep_size, options, CHAINS_PER_DEVICE)
         hilbert = fermion_space(sites.n_sites, sites.n_fermions)
         rule = SwapRule(_listed_swaps(sites))
         super().__init__(hilbert, rule, sweep_size=sweep_size, **options)

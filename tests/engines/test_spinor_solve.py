@@ -24,7 +24,7 @@ RING = nk.graph.Chain(8)
 
 
 def matrix_of(operator):
-    return operator.to_numba_operator().to_sparse()
+    return operator.to_sparse()
 
 
 def ground(matrix):
@@ -95,6 +95,7 @@ def test_the_sector_that_is_chosen_is_the_lowest_that_the_state_has():
     assert next_projection(state, rows, sites, 1.5) is None
 
 
+@pytest.mark.slow
 def test_a_wide_blocks_terms_sum_to_the_exact_properties():
     space, rng = lattice(nk.graph.Chain(4), (2, 1)).hilbert, np.random.default_rng(0)
     states = np.asarray(space.all_states())

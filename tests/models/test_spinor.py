@@ -115,8 +115,9 @@ def test_samples_follow_the_squared_amplitudes(is_compiled):
     assert 0.6 < np.mean((counts - expected)[common] ** 2 / expected[common]) < 1.8
 
 
-@pytest.mark.parametrize("irrep", [1, 4])
-def test_a_projection_is_netkets(irrep):
+@pytest.mark.slow
+def test_a_projection_is_netkets():
+    irrep = 4  # It has two dimensions, and so characters of 0.
     graph, space = nk.graph.Chain(4), lattice(nk.graph.Chain(4), (2, 2)).hilbert
     model, group = built(graph, (2, 2), n_hidden=2)[1], graph.space_group()
     parameters, states = shaken(model), space.all_states()

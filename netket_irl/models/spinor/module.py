@@ -21,7 +21,7 @@ from netket_irl.models.spinor.sites import Sites
 from netket_irl.models.spinor.twin import SpinorTwin
 from netket_irl.montecarlo.checks import require_count
 
-# Hidden units: one vector of the kernel, or half where many sites have their own.
+# Hidden units: a vector of the kernel, or half where many sites have their own.
 TIED_HIDDEN, OWN_HIDDEN = 32, 16
 # The Jastrow factor and the layer add order of their own, so a weak field trains best.
 FIELD_SHARE = 0.25
