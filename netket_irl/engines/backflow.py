@@ -26,7 +26,7 @@ from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.files import write_atomically
 from netket_irl.hamiltonian.system import LATTICE, System
 from netket_irl.models import FermionicBackflow, SpinorBackflow
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.energy import BATCH, MIN_BATCHES
 from netket_irl.readout import Readout
 from netket_irl.sampler import MetropolisExcitation, MetropolisSwap
@@ -157,7 +157,7 @@ class BackflowEngine(Engine):
     def _first_driver(self, molecule: Molecule, job: Job) -> VMC_IRL:
         """The winner of the race, or an earlier backflow if it is lower here."""
         wishes, earlier, outcome = job.wishes, job.tasks[0].earlier, job.outcome()
-        sites, size, seed = Sites.of(molecule), wishes.n_parameters, wishes.seed
+        sites, size, seed = SiteCouplings.of(molecule), wishes.n_parameters, wishes.seed
         # A bound that was meant for either engine must not blow a backflow up to it.
         if size and not wishes.model and size > _usual_size(molecule, sites):
             size = None
@@ -199,7 +199,7 @@ class BackflowEngine(Engine):
         """On the lowest sector of each symmetry that it breaks, as time allows."""
         wishes, old = job.wishes, trained.driver
         molecule, driver = molecule_of(trained.system), old
-        sites, most = Sites.of(molecule), float(UNTIMED_IMAGES)
+        sites, most = SiteCouplings.of(molecule), float(UNTIMED_IMAGES)
         if wishes.max_time:
             left = _training_deadline(wishes) - time.monotonic()
             most = archive.agreed(left / (LEAST_PROJECTED_STEPS * _step_time(old)))
@@ -220,7 +220,7 @@ class BackflowEngine(Engine):
         return Trained(driver)
 
 
-def _usual_size(molecule: Molecule, sites: Sites) -> int:
+def _usual_size(molecule: Molecule, sites: SiteCouplings) -> int:
     if sites.is_lattice:
         return SpinorBackflow.for_problem(sites, free_orbitals=True).n_parameters
     return FermionicBackflow(molecule.hilbert).n_parameters

@@ -14,7 +14,7 @@ from netket_irl.errors import InputError
 from netket_irl.models import FermionicBackflow, SpinorBackflow
 from netket_irl.models.mean_fields import Start, starts
 from netket_irl.models.spinor.module import FIELD_SHARE, across_the_axis
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 
 PRODUCT = "a product of two determinants"
 # The steps of each round. After each, the worse half drops out.
@@ -32,7 +32,7 @@ class Entrant(NamedTuple):
 
 def entrants(
     molecule: Molecule,
-    sites: Sites,
+    sites: SiteCouplings,
     n_parameters: int | None,
     seed: int,
     is_small: bool,
@@ -78,7 +78,8 @@ def winner(drivers: dict[str, VMC_IRL], deadline: float, most_steps: int) -> str
     """Train all in rounds of equal steps. A round that would end late is not begun."""
     running, pace = list(drivers), 0.0
     for n_steps in (min(count, most_steps) for count in ROUNDS):
-        began, scores = time.monotonic(), {}
+        began = time.monotonic()
+        scores: dict[str, float] = {}
         is_late = began + pace * n_steps * len(running) / 2 > deadline
         if len(running) == 1 or archive.agreed(is_late):
             break
@@ -103,7 +104,7 @@ def _scored(driver: VMC_IRL, n_steps: int) -> tuple[float, float]:
 
 
 def _within(
-    n_parameters: int | None, sites: Sites, orbitals: np.ndarray, is_small: bool
+    n_parameters: int | None, sites: SiteCouplings, orbitals: np.ndarray, is_small: bool
 ) -> SpinorBackflow:
     """With the most hidden units that a bound on the size allows."""
 

@@ -7,7 +7,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl.models import SpinorBackflow
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.montecarlo.energy import fresh_samples
@@ -27,14 +27,14 @@ class Projection(NamedTuple):
 
 
 def next_projection(
-    state: nk.vqs.MCState, operator: Any, sites: Sites, most_images: float
+    state: nk.vqs.MCState, operator: Any, sites: SiteCouplings, most_images: float
 ) -> Projection | None:
     """On the lowest sector of the first group that the state breaks, if it is cheap.
 
     The sectors' energies all come from the state's own samples: with the ratios
     ``r_g = (U_g psi) / psi``, each is ``<E_loc* P> / <P>`` for ``P = sum chi_g* r_g``.
     """
-    model, x, local = state.model, None, None
+    model, x, local = state.model, None, np.zeros(0)
     for name, group in _groups(sites):
         if not 1 < len(group) <= most_images / len(np.asarray(model.form.characters)):
             continue
@@ -62,7 +62,7 @@ def next_projection(
     return None
 
 
-def _groups(sites: Sites) -> Iterator[tuple[str, np.ndarray]]:
+def _groups(sites: SiteCouplings) -> Iterator[tuple[str, np.ndarray]]:
     """As permutations of the modes, in the order of their gain for their cost."""
     n, numbers = sites.n_sites, sites.n_fermions
 

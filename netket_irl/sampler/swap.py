@@ -8,7 +8,7 @@ import numpy as np
 
 from netket_irl.fock.threads import chunks
 from netket_irl.hamiltonian.lattice import fermion_space
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.sampler.hosting import (
     chain_options,
     like,
@@ -69,7 +69,9 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
     def __init__(
         self, problem: Any, *, sweep_size: int | None = None, **options: Any
     ) -> None:
-        sites = problem if isinstance(problem, Sites) else Sites.of(problem)
+        sites = (
+            problem if isinstance(problem, SiteCouplings) else SiteCouplings.of(problem)
+        )
         if sweep_size is None:
             sweep_size = max(MOVES_PER_SITE * sites.n_sites, MIN_SWEEP)
         options = chain_options(sweep_size, options, CHAINS_PER_DEVICE)
@@ -127,7 +129,7 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
         return like(state.σ, visited), state
 
 
-def _listed_swaps(sites: Sites) -> np.ndarray:
+def _listed_swaps(sites: SiteCouplings) -> np.ndarray:
     """``[move, 4]``, each as often as its odds say. One spin's move ends in a pair
     that swaps nothing."""
     n = sites.n_sites

@@ -15,7 +15,7 @@ from netket_irl.engines.backflow_symmetry import next_projection
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.densities import WideBlock
 
@@ -76,7 +76,10 @@ def test_the_sector_that_is_chosen_is_the_lowest_that_the_state_has():
     model = irl.models.SpinorBackflow.for_problem(operator, RING, free_orbitals=True)
     sampler, variables = irl.sampler.MetropolisSwap(operator), {"params": shaken(model)}
     state = nk.vqs.MCState(sampler, model, variables=variables, sampler_seed=0)
-    rows, sites = LatticeHamiltonian(lattice_of(operator)), Sites.of(operator, RING)
+    rows, sites = (
+        LatticeHamiltonian(lattice_of(operator)),
+        SiteCouplings.of(operator, RING),
+    )
     found = next_projection(state, rows, sites, 8)
     assert found.words.endswith("of the translations")
 

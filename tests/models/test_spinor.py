@@ -12,7 +12,7 @@ import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.models import SpinorBackflow
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 
 RING, SQUARE = nk.graph.Chain(6), nk.graph.Square(6)
 OPEN = nk.graph.Grid([3, 2], pbc=False)
@@ -146,7 +146,7 @@ def test_a_projection_on_a_momentum_is_netkets():
 
 @pytest.mark.parametrize("graph", [SQUARE, None])
 def test_a_torus_has_whole_shells_in_one_order_with_or_without_its_graph(graph):
-    sites = Sites.of(lattice(SQUARE, (18, 18)), graph)
+    sites = SiteCouplings.of(lattice(SQUARE, (18, 18)), graph)
     steps = (
         SQUARE.positions[sites.neighbours()] - SQUARE.positions[:, None] + 3
     ) % 6 - 3
@@ -157,7 +157,7 @@ def test_a_torus_has_whole_shells_in_one_order_with_or_without_its_graph(graph):
 
 def test_a_cylinders_columns_share_their_order_and_have_weights_of_their_own():
     graph = nk.graph.Grid([5, 6], pbc=[False, True])
-    sites = Sites.of(lattice(graph, (15, 15)), graph)
+    sites = SiteCouplings.of(lattice(graph, (15, 15)), graph)
     near = sites.neighbours()
     steps = graph.positions[near] - graph.positions[:, None]
     steps[..., 1] %= 6

@@ -41,9 +41,11 @@ ROWS = 4
 FEATURES = np.array([[-1, 0, 0, 1], [0, 1, -1, 0], [1, 0, 0, 1]], np.float32)
 
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-entry = partial(compiled, no_cfunc_wrapper=True, **_OPTIONS)
+_OPTIONS["no_cfunc_wrapper"] = True
+entry: Any = partial(compiled, **_OPTIONS)
 # Wrappers for Python would double the time to compile.
-inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True}
+inner: Any = partial(numba.njit, **_OPTIONS, **_UNWRAPPED)
 
 
 class Tables(NamedTuple):

@@ -17,7 +17,7 @@ from netket_irl.hamiltonian.lattice import fermion_space
 from netket_irl.models.mean_fields import starts
 from netket_irl.models.spinor.form import SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES
-from netket_irl.models.spinor.sites import Sites
+from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.models.spinor.twin import SpinorTwin
 from netket_irl.montecarlo.checks import require_count
 
@@ -80,7 +80,11 @@ class SpinorBackflow(nn.Module):
             free_orbitals: Whether every entry of :math:`\\Phi` is a parameter. By
                 default it is, unless the start has the symmetry of a lattice.
         """
-        sites = problem if isinstance(problem, Sites) else Sites.of(problem, graph)
+        sites = (
+            problem
+            if isinstance(problem, SiteCouplings)
+            else SiteCouplings.of(problem, graph)
+        )
         n, numbers = sites.n_sites, sites.n_fermions
         if orbitals is None:
             lowest = starts(sites.source, numbers)[0]
@@ -240,7 +244,7 @@ def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
     return np.linalg.qr(matrix)[0]
 
 
-def _is_symmetric(start: np.ndarray, sites: Sites) -> bool:
+def _is_symmetric(start: np.ndarray, sites: SiteCouplings) -> bool:
     """Whether each of a lattice's symmetries keeps the sizes of the density matrix."""
     n, labels = sites.n_sites, sites.pair_classes
     sizes = abs(start[:n] @ start.conj().T).reshape(n, -1, n).sum(axis=1)

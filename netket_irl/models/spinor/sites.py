@@ -25,7 +25,7 @@ MOST_NEIGHBOURS = 21
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class SiteCouplings:
     """What a model needs to know of a Hamiltonian.
 
     Attributes:
@@ -43,7 +43,7 @@ class Sites:
     source: Integrals | LatticeModel
 
     @classmethod
-    def of(cls, problem: Any, graph: Any = None) -> "Sites":
+    def of(cls, problem: Any, graph: Any = None) -> "SiteCouplings":
         """Of a molecule, its ``System``, or a fermion operator."""
         problem = getattr(problem, "hamiltonian", problem)
         if lattice := lattice_of(getattr(problem, "lattice", None) or problem, graph):
@@ -117,7 +117,8 @@ class Sites:
         lengths = apart[identity, self.symmetries]
         is_even = (lengths == lengths[:, :1]).all(axis=1)
         order = np.argsort(lengths[is_even, 0], kind="stable")
-        group, chosen = identity[None], []
+        group = identity[None]
+        chosen: list[np.ndarray] = []
         for g in self.symmetries[is_even][order]:
             if g[0] not in group[:, 0] and (g[group] == group[:, g]).all():
                 larger = _closure([*chosen, g], self.n_sites)

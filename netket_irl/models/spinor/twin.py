@@ -97,7 +97,7 @@ class SpinorTwin:
         x, form, plan = self._checked(configurations), self._form, self._plan
         shape = 1 + form.is_complex, len(x), form.n_parameters
         require_memory(
-            4 * np.prod(shape), "The backflow's Jacobian", "Use fewer samples."
+            4.0 * np.prod(shape), "The backflow's Jacobian", "Use fewer samples."
         )
         out, tables = np.empty(shape, np.float32), self._tables
         backward = _padded(self._output[:, 1:].swapaxes(1, 2), plan.single)
@@ -173,7 +173,7 @@ class _Plan:
         ]
         sizes = [np.dtype(code).itemsize * size for code, size in self._members]
         self._starts = np.cumsum([0, *(size + -size % CACHE_LINE for size in sizes)])
-        self.tables = kernel.Tables(
+        members: list[Any] = [
             *(np.array(x, np.int64, order="C") for x in (form.near, kind)),
             *[None] * 4,
             _padded(watchers, "f"),
@@ -182,7 +182,8 @@ class _Plan:
             *(n, n_modes, k, form.images.shape[0], reach),
             *(form.n_hidden + form.n_hidden % 2, units, amounts, row, sites),
             int(self._starts[-1]),
-        )
+        ]
+        self.tables = kernel.Tables(*members)
         n_owners, n_pairs = int(form.owner.max()) + 1, len(form.pair_scales)
         layers = 4 * reach * form.n_hidden, (1 + form.n_hidden) * (reach + 1)
         self.ties = kernel.Ties(
