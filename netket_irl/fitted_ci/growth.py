@@ -38,7 +38,7 @@ FIRST_LOSS_RATIO = 0.3
 # help those, so the next fit gives every conditional this many times the parameters.
 STUCK_RATIO, MORE_HEADROOM = 1.0, 1.7
 # A fit aims this far below what it may lose, since a miss costs a whole fit.
-AIM = 0.85
+AIM = 0.7
 # A network up to this size takes a fraction of a second, so none is made smaller for
 # a loose accuracy. With a time limit, one is fitted first, to have an answer.
 CHEAP_SIZE = 3_000

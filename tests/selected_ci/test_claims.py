@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import netket_irl as irl
 from netket_irl.chemistry.states import TOO_CLOSE
 from netket_irl.errors import IRLWarning
+from netket_irl.selected_ci import contest
 
 
 def chain(n, u, v=0.0, is_ring=False, electrons=None, **pins):
@@ -63,11 +64,12 @@ def test_two_density_waves_are_both_found_and_mixed(density_waves, is_cut, reque
     assert np.diag(result.rdm1()) == pytest.approx(1, abs=0.2)
 
 
-def test_a_claim_is_withheld_while_a_rival_is_unsettled(
-    density_waves, no_whole_sectors
-):
-    # A set may then not grow past the parameters, so the waves stay level.
-    result, said = solved(density_waves[0], accuracy=1e-5, n_parameters=5_000)
+def test_a_claim_is_withheld_while_a_rival_is_unsettled(monkeypatch):
+    # No set within the parameters tells these two waves apart, and now it must.
+    monkeypatch.setattr(contest, "SLACK", 0)
+    molecule = chain(14, 8, 12, is_ring=True)
+    result, said = solved(molecule, model="arnn", accuracy=1e-2, n_parameters=10_000)
+    assert result.energy - result.fci_estimate + 2 * result.fci_estimate_error < 1e-2
     assert TOO_CLOSE in said and result.accuracy_met is False
 
 
