@@ -148,6 +148,7 @@ def estimate(
     """
     scale = solution.matrix.scale
     unsolved = selection.unsolved(solution.pair.residual, scale, gap)
+    unsolved += float(np.spacing(abs(solution.ritz_value)))
     if len(solution.matrix.keys) == sector.size:
         return FCIEstimate(solution.ritz_value, unsolved, 0.0, True)
     return extrapolated(
