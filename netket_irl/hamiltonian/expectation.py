@@ -33,10 +33,10 @@ def local_values(
     samples = devices.to_host(state.samples)
     flat = samples.reshape(-1, samples.shape[-1])
     rows, row_of_sample = np.unique(flat, axis=0, return_inverse=True)
-    log_psi, parts = amplitudes_of(state, chunk_size).log_psi, []
+    psi, parts = amplitudes_of(state, chunk_size), []
     for part in chunks(len(rows), max(ELEMENTS_AT_ONCE // source.width, 1)):
         links = source.rows(rows[part])
-        parts.append(links.local_energies(log_psi(links.configurations)))
+        parts.append(links.local_energies(links.evaluated(psi)))
     return _by_chain(np.concatenate(parts)[row_of_sample].reshape(samples.shape[:-1]))
 
 
