@@ -13,11 +13,18 @@ from netket_irl.engines.trained import Trained
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import System
+from netket_irl.montecarlo import devices
 from netket_irl.tangent.sampled.allowance import set_samples
 
 
 def reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
     """With its own orbitals, integrals and model."""
+    # A process pool unpickles its results in a thread of its own.
+    with devices.in_any_thread():
+        return _reopened(contents, path)
+
+
+def _reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
     with checkpoint.blaming(path):
         state = contents["state"]
         if "molecule" not in contents["hamiltonian"] or state and not state["model"]:

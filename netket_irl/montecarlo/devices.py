@@ -1,8 +1,10 @@
 """Placement of arrays on NetKet's mesh."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "S"
 
@@ -10,6 +12,13 @@ AXIS = "S"
 def device_count() -> int:
     """How many devices share the work, over all processes."""
     return jax.sharding.get_abstract_mesh().shape.get(AXIS, 1)
+
+
+def in_any_thread() -> AbstractContextManager:
+    """Lends NetKet's mesh, which only the thread that imported NetKet has."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.set_mesh(Mesh(np.array(jax.devices()), (AXIS,)))
 
 
 def on_cpu() -> bool:
