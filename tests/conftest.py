@@ -9,6 +9,9 @@ from hypothesis import settings
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+# PySCF changes its algorithms once the process has outgrown this many megabytes, so a
+# test would depend on those before it.
+os.environ.setdefault("PYSCF_MAX_MEMORY", "16000")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=100

@@ -98,6 +98,7 @@ def test_the_harmonic_oscillator_reaches_its_gaussian(chunk_size):
     np.testing.assert_allclose(kernel.T @ kernel, np.eye(4), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_molecule_with_the_polar_head():
     molecule = irl.Molecule.builtin("LiH")
     model = irl.models.FermionicARNN.for_molecule(molecule, head="polar")

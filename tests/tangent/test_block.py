@@ -53,6 +53,7 @@ def test_a_flat_state_keeps_the_plain_step():
         assert driver.report["n_products"] <= 3
 
 
+@pytest.mark.slow
 def test_a_complex_rbm_on_a_molecule_does_not_stall_at_hartree_fock():
     water = irl.Molecule.builtin("H2O")
     pairs = nk.graph.Graph([(i, j) for i in range(7) for j in range(i)])

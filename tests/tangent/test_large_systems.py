@@ -124,6 +124,7 @@ def test_a_large_system_needs_no_more_steps_than_its_parts():
     assert product_energy(size, field, tilt) == pytest.approx(exact, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_an_interpolating_fit_does_not_keep_overshooting(monkeypatch):
     square = nk.graph.Square(6)
     hilbert = nk.hilbert.Spin(0.5, 36, total_sz=0)

@@ -28,6 +28,7 @@ def test_two_devices_agree_with_one(one_device):
     assert_agrees(outcomes(WORKER, [], n_devices=2)[0], one_device)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(one_device):
     address = free_address()
     first, second = outcomes(WORKER, [address, "0"], [address, "1"])

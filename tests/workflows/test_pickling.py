@@ -64,6 +64,7 @@ def test_a_finished_cas_run_comes_back_and_runs_on(method):
     assert theirs.kernel()[0] == pytest.approx(ours.e_tot, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_mc_pdft_is_pyscfs():
     mean_field = gto.M(atom=LITHIUM_HYDRIDE, verbose=0).RHF().run()
     runs = [mcpdft.CASSCF(mean_field, "tPBE", 2, 2, grids_level=0) for _ in range(2)]
