@@ -1,6 +1,6 @@
 """Fermions in two dimensions, pentacene and an iron-sulfur cluster, from ``solve``.
 
-    python examples/benchmarks/two_dimensions.py [case ...] [--share 0.25] [--cold]
+    python examples/benchmarks/two_dimensions.py [case ...] [--share 0.25]
         [--pentacene FCIDUMP] [--fe2s2 FCIDUMP]
 
 Each case runs in its own process and is cached, so a stopped run goes on. A case that
@@ -28,14 +28,25 @@ SQUARE, RHOMBUS = np.eye(2, 3), np.array([[1, 0, 0], [0.5, 0.75**0.5, 0]])
 
 
 class Case(NamedTuple):
-    """A periodic square `lattice` (its side, fermions and repulsion), or a 4 x 4
-    `sheet` of hydrogens (its two steps in bohr), or with neither an FCIDUMP."""
+    """A square `lattice` (its side, fermions and repulsion), a `sheet` of hydrogens
+    (its side, and its two steps in bohr), or with neither an FCIDUMP."""
 
     title: str
     max_time: float
     reference: float
     lattice: tuple[int, tuple[int, ...], float] | None = None
-    sheet: Any = None
+    sheet: tuple[int, np.ndarray] | None = None
+    is_cylinder: bool = False
+
+    @property
+    def graph(self) -> Any:
+        pbc = [not self.is_cylinder, True]
+        return self.lattice and nk.graph.Grid([self.lattice[0]] * 2, pbc=pbc)
+
+    @property
+    def atoms(self) -> list[Any]:
+        side, steps = self.sheet
+        return [("H", tuple(site @ steps)) for site in np.ndindex(side, side)]
 
 
 # Exact: the 4 x 4 lattices (Dagotto et al., PRB 45, 10741), the t-V model (VarBench: Wu
@@ -52,8 +63,10 @@ CASES = {
     "8x8-doped": Case("8×8, 28+28", 1800, -48.205, (8, (28, 28), 8)),
     "10x10": Case("10×10, 50+50", 1800, -52.54, (10, (50, 50), 8)),
     "t-V": Case("t-V 6×6, 13 fermions", 180, -22.07737236, (6, (13,), 1)),
-    "square": Case("H 4×4, 3.0 bohr", 300, -7.8703, sheet=3.0 * SQUARE),
-    "rhombus": Case("H16 triangular", 300, -7.854151, sheet=1.5 * ANGSTROM * RHOMBUS),
+    "square": Case("H 4×4, 3.0 bohr", 300, -7.8703, sheet=(4, 3.0 * SQUARE)),
+    "rhombus": Case(
+        "H16 triangular", 300, -7.854151, sheet=(4, 1.5 * ANGSTROM * RHOMBUS)
+    ),
     "pentacene": Case("pentacene", 300, -841.6179),
     "fe2s2": Case("[2Fe-2S]", 900, -116.6056091),
 }
@@ -76,15 +89,13 @@ def lattice_operator(graph: Any, numbers: tuple[int, ...], repulsion: float) -> 
 def solved(case: Case, path: Path | None, max_time: float) -> dict[str, Any]:
     # The table shows the spin, and how far each run is from its reference.
     warnings.filterwarnings("ignore", category=IRLWarning)
-    graph, start, cpu = None, time.perf_counter(), time.process_time()
-    if case.lattice:
-        graph = nk.graph.Square(case.lattice[0])
+    if (graph := case.graph) is not None:
         problem = lattice_operator(graph, *case.lattice[1:])
     elif path:
         problem = irl.Molecule.from_fcidump(path)
     else:
-        atoms = [("H", tuple(site @ case.sheet)) for site in np.ndindex(4, 4)]
-        problem = irl.Molecule(atoms, "sto-6g", unit="bohr")
+        problem = irl.Molecule(case.atoms, "sto-6g", unit="bohr")
+    start, cpu = time.perf_counter(), time.process_time()
     result = irl.solve(problem, graph=graph, max_time=max_time)
     return {
         "energy": [result.energy, result.energy_error],
@@ -98,11 +109,19 @@ def solved(case: Case, path: Path | None, max_time: float) -> dict[str, Any]:
     }
 
 
+def cached_run(cache: Cache, case: Case, path: Path | None, seconds: float) -> Any:
+    """Nothing is compiled before it."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, {"NUMBA_CACHE_DIR": folder}),
+    ):
+        return cache.get(f"{case.title}, {seconds:g} s", solved, case, path, seconds)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--share", type=float, default=1, help="of each max_time")
-    parser.add_argument("--cold", action="store_true", help="compile in every run")
     parser.add_argument("--pentacene", type=Path)
     parser.add_argument("--fe2s2", type=Path)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
@@ -116,11 +135,7 @@ def main() -> None:
             print(f"Skipping {name}, which needs --{name} FCIDUMP.")
             continue
         seconds = given.share * case.max_time
-        with tempfile.TemporaryDirectory() as folder:
-            cold = {"NUMBA_CACHE_DIR": folder} if given.cold else {}
-            with mock.patch.dict(os.environ, cold):
-                key = f"{name}, {seconds:g} s" + ", cold" * given.cold
-                found = cache.get(key, solved, case, path, seconds)
+        found = cached_run(cache, case, path, seconds)
         times = "{seconds:.0f} ({cpu:.0f})".format(**found)
         energy, above = found["energy"], found["energy"][0] - case.reference
         lines.append(

@@ -1,4 +1,4 @@
-"""Chooses the symmetry sector on which a trained spinor backflow is projected."""
+"""The symmetry sectors on which a trained spinor backflow may be projected."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import netket as nk
 import numpy as np
 
+from netket_irl.engines.lattice_pin import in_words
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -16,7 +17,10 @@ from netket_irl.montecarlo.rows import rows_of
 # They give a sector's weight to a few hundredths, and are cut into so many blocks.
 N_SAMPLES, N_BLOCKS = 4096, 16
 # A sector with less of the state is mostly noise. With more, nothing is left to remove.
-LEAST_WEIGHT, MOST_WEIGHT = 0.02, 0.98
+LEAST_WEIGHT, MOST_WEIGHT = 0.05, 0.98
+# So many are raced, since their order before training says little of that after it.
+MOST_SECTORS = 3
+TRANSLATIONS = "the translations"
 
 
 class Projection(NamedTuple):
@@ -26,10 +30,10 @@ class Projection(NamedTuple):
     words: str
 
 
-def next_projection(
+def next_sectors(
     state: nk.vqs.MCState, operator: Any, sites: SiteCouplings, most_images: float
-) -> Projection | None:
-    """On the lowest sector of the first group that the state breaks, if it is cheap.
+) -> list[Projection]:
+    """The lowest few of the first cheap group that the state breaks.
 
     The sectors' energies all come from the state's own samples: with the ratios
     ``r_g = (U_g psi) / psi``, each is ``<E_loc* P> / <P>`` for ``P = sum chi_g* r_g``.
@@ -55,25 +59,75 @@ def next_projection(
             energy = energies.mean(axis=1) / weight
             spread = (energies - energy[:, None] * weights).std(axis=1) / weight
         bounds = energy + spread / N_BLOCKS**0.5
-        best = int(np.argmin(np.where(weight > LEAST_WEIGHT, bounds, np.inf)))
-        kind = "symmetric" if np.allclose(table[best], 1) else "lowest"
-        words = f"the {kind} sector of {name}"
-        return Projection(model.projected(group, table[best]), words)
-    return None
+        kinds: dict[bytes, np.ndarray] = {}
+        for row in np.argsort(bounds):
+            if weight[row] > LEAST_WEIGHT:
+                kinds.setdefault(_star(table[row], group, sites), table[row])
+        # A tie in the race goes to the first, and most ground states are symmetric.
+        rows = sorted(list(kinds.values())[:MOST_SECTORS], key=_asymmetry)
+        return [
+            Projection(model.projected(group, row), _named(row, name, group, sites))
+            for row in rows
+        ]
+    return []
+
+
+def _asymmetry(characters: np.ndarray) -> tuple[bool, bool]:
+    return not np.allclose(characters**2, 1), not np.allclose(characters, 1)
+
+
+def _star(characters: np.ndarray, group: np.ndarray, sites: SiteCouplings) -> bytes:
+    """Equal for sectors that the point group relates, which have the same levels."""
+    places = {g.tobytes(): index for index, g in enumerate(group)}
+    levels, images = np.round(100 * characters.real).astype(int), []
+    for turn in _on_modes(sites.point_group, sites):
+        moved = [places.get(g.tobytes()) for g in turn[group[:, np.argsort(turn)]]]
+        if None not in moved:
+            images.append(levels[np.array(moved)].tobytes())
+    return min(images)
+
+
+def _named(
+    characters: np.ndarray, name: str, group: np.ndarray, sites: SiteCouplings
+) -> str:
+    graph = getattr(sites.source, "graph", None)
+    if name == TRANSLATIONS and (k := _momentum(graph, group, characters)):
+        is_pair = np.isrealobj(characters) and characters[0] > 1.1
+        return f"the momentum {'+-' * bool(is_pair)}{k}"
+    if np.allclose(characters, 1):
+        return f"the symmetric sector of {name}"
+    listed = ", ".join(f"{x + 0:g}" for x in np.round(characters, 2))
+    return f"the sector of {name} with the characters ({listed})"
+
+
+def _momentum(graph: Any, group: np.ndarray, characters: np.ndarray) -> str | None:
+    """The graph's wave vector with these characters, or with their real parts."""
+    if not isinstance(graph, nk.graph.Lattice):
+        return None
+    shifts = graph.translation_group()
+    images = list(np.argsort(shifts.to_array())[:, 0])
+    if set(group[:, 0]) != set(images):
+        return None
+    order = [images.index(site) for site in group[:, 0]]
+    periods = graph.basis_vectors * graph.extent[:, None] / (2 * np.pi)
+    turns = list(np.ndindex(*np.where(graph.pbc, graph.extent, 1)))
+    vectors = np.linalg.solve(periods, np.transpose(turns)).T
+    overlaps = [np.vdot(shifts.momentum_irrep(k)[order], characters) for k in vectors]
+    return in_words(vectors[np.argmax(np.round(np.abs(overlaps), 6))])
+
+
+def _on_modes(group: np.ndarray, sites: SiteCouplings) -> np.ndarray:
+    exact, n = sites.exact(group), sites.n_sites
+    return np.hstack([exact + n * spin for spin in range(len(sites.n_fermions))])
 
 
 def _groups(sites: SiteCouplings) -> Iterator[tuple[str, np.ndarray]]:
     """As permutations of the modes, in the order of their gain for their cost."""
     n, numbers = sites.n_sites, sites.n_fermions
-
-    def on_modes(group: np.ndarray) -> np.ndarray:
-        exact = sites.exact(group)
-        return np.hstack([exact + n * spin for spin in range(len(numbers))])
-
-    yield "the translations", on_modes(sites.translations)
+    yield TRANSLATIONS, _on_modes(sites.translations, sites)
     if len(numbers) == 2 and numbers[0] == numbers[1]:
         yield "the spin flip", (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
-    yield "the point group", on_modes(sites.point_group)
+    yield "the point group", _on_modes(sites.point_group, sites)
 
 
 def _characters(group: np.ndarray, is_complex: bool) -> np.ndarray:

@@ -70,6 +70,10 @@ def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
         system.require_integrals("An excited state", "Ask for the lowest state only.")
     if wishes.model:
         return _taken(wishes.model, "asked for", system, n_states)
+    if wishes.pin:
+        return _taken(
+            BACKFLOW, f"only it keeps to {wishes.pin.words}", system, n_states
+        )
     if obstacle := system.beyond_integrals:
         return _taken(BACKFLOW, f"only it takes {obstacle}", system, n_states)
     is_operator = system.origin.get(LATTICE)

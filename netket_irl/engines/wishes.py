@@ -9,7 +9,8 @@ import numpy as np
 
 from netket_irl.chemistry.active_space import whole_number
 from netket_irl.engines import ENGINES, engine_named
-from netket_irl.errors import InputError
+from netket_irl.engines.lattice_pin import LatticePin
+from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.models.sizing import parameter_count
 
 # Seeds and counts must fit JAX's 32-bit integers.
@@ -30,6 +31,7 @@ class Wishes:
     max_time: float | None = None
     steps: int | None = None
     seed: int = 0
+    pin: LatticePin | None = None
     began: float = field(default_factory=time.monotonic)
 
     @classmethod
@@ -64,6 +66,11 @@ class Wishes:
         """Refuse values that contradict each other."""
         if self.accuracy is not None and self.steps == 0:
             raise InputError("An accuracy needs at least one step. Raise steps.")
+        if self.pin and self.model not in (None, "backflow"):
+            raise UnsupportedError(
+                f"model={self.model!r} cannot keep to {self.pin.words}. Use "
+                "model='backflow', in a new run."
+            )
 
     def for_engine(self, name: str) -> "Wishes":
         """With an accuracy to grow towards, if only that lets it use a `max_time`."""

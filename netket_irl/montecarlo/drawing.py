@@ -14,7 +14,7 @@ FEWEST_ELEMENTS = 64
 # The elements of one batch, at about 70 bytes each while they are listed.
 MOST_ELEMENTS = 2**23
 # The noise falls with about the fourth power of the cost, so this share is cheapest.
-NOISE_SHARE = 0.15
+NOISE_SHARE = 0.25
 # The noise has heavy tails, so a step follows it only by this power, and this factor.
 STEERING_POWER, MAX_STEERING = 0.15, 1.25
 

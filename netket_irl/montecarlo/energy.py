@@ -102,7 +102,7 @@ def _calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Draw
         links = drawing.rows(source, rows, np.ones(len(rows), int))
         local, noise = links.local_energies_and_noise(links.evaluated(psi))
         # Steering does the rest.
-        if not noise.mean() > 2 * NOISE_SHARE * local.var():
+        if not noise.mean() > NOISE_SHARE * local.var():
             return Drawing(drawing.cutoff, drawing.n_batches + 1)
         drawing = Drawing(drawing.cutoff / 2, drawing.n_batches + 1)
     return drawing

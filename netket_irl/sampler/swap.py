@@ -20,7 +20,7 @@ from netket_irl.sampler.hosting import (
 # Independent chains cost a compiled model nothing but their burn-in.
 CHAINS_PER_DEVICE = 128
 # Tries between two samples, for each site. About half find nothing to swap.
-MOVES_PER_SITE, MIN_SWEEP = 3, 16
+MOVES_PER_SITE, MIN_SWEEP = 2, 16
 # This share of the odds is spread over all pairs, so that every determinant is reached.
 EVEN_SHARE = 0.05
 # Moves whose random numbers are drawn at once.
@@ -61,7 +61,7 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
     Args:
         problem: A :class:`netket_irl.Molecule` in local orbitals, or a fermion operator
             of NetKet's that :func:`netket_irl.solve` takes.
-        sweep_size: The moves between two samples; by default three for each site.
+        sweep_size: The moves between two samples; by default two for each site.
         options: Those of :class:`netket.sampler.MetropolisSampler`. By default there
             are 128 chains on each device.
     """

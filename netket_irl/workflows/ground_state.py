@@ -11,6 +11,7 @@ from netket_irl.driver.checkpoint import write_unfitted
 from netket_irl.driver.outcome import Outcome
 from netket_irl.engines import engine_named, pilot
 from netket_irl.engines.base import Job, Saved, Task
+from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.engines.wishes import Wishes, checked_count
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists, require_run_outputs
@@ -24,6 +25,8 @@ def solve(
     n_parameters: int | None = None,
     *,
     graph: Any = None,
+    momentum: Any = None,
+    irrep: int | None = None,
     model: str | None = None,
     accuracy: float | None = None,
     max_time: float | None = None,
@@ -45,6 +48,11 @@ def solve(
         n_parameters: An upper bound on the network's size; by default sized to need.
         graph: The NetKet graph whose nodes are the Hamiltonian's sites. It gives their
             positions, and is saved with the result.
+        momentum: Pins the wave vector of a lattice's state, in the Cartesian axes of
+            `graph`.
+        irrep: Pins a lattice's state to this row of the characters in
+            ``graph.space_group().little_group_irreps_readable(k)``, where ``k`` is
+            `momentum` or else zero. A molecule's irrep is given to :class:`Molecule`.
         model: ``"arnn"`` for a network fitted to a list of determinants, or
             ``"backflow"`` for one trained on samples, in local orbitals. By default a
             short pilot chooses if there is an `accuracy` or a `max_time`, or an
@@ -75,6 +83,8 @@ def solve(
         1,
         n_parameters,
         graph=graph,
+        momentum=momentum,
+        irrep=irrep,
         model=model,
         accuracy=accuracy,
         max_time=max_time,
@@ -94,6 +104,8 @@ def solve_states(
     n_parameters: int | None = None,
     *,
     graph: Any = None,
+    momentum: Any = None,
+    irrep: int | None = None,
     model: str | None = None,
     accuracy: float | None = None,
     max_time: float | None = None,
@@ -124,6 +136,7 @@ def solve_states(
     molecule = as_molecule(molecule, graph)
     require_run_outputs(out, checkpoint, resume, n_states, paths_of(molecule))
     system = system_of(molecule)
+    wishes = replace(wishes, pin=LatticePin.of(system, momentum, irrep))
     saved: dict[int, Saved] = {}
     if resume:
         wishes, saved = _resumed(resume, system, n_states, wishes)
@@ -169,6 +182,12 @@ def _resumed(
         raise CheckpointError(
             f"{path} holds model={model!r}, which cannot become {wishes.model!r}. "
             "Leave model out, or start afresh."
+        )
+    pin, trained = wishes.pin, first.trained
+    if pin and trained and not pin.is_kept_by(trained.state.model):
+        raise CheckpointError(
+            f"{path} holds a state that was not pinned to {pin.words}. Leave the pin "
+            "out, or start afresh."
         )
     # A file above a state that has no network is left from another run.
     for k in range(1, n_states):

@@ -7,7 +7,7 @@ from backflow_cases import energy_of, exact, hydrogens
 import netket_irl as irl
 from netket_irl.driver import stopping
 from netket_irl.driver.stopping import has_settled
-from netket_irl.engines import backflow
+from netket_irl.engines import backflow_training
 
 pytestmark = pytest.mark.filterwarnings("ignore:Whether the accuracy")
 
@@ -39,13 +39,13 @@ def test_a_resumed_run_settles_where_an_unbroken_one_does(first, tmp_path, monke
     wishes = {"n_parameters": 1500, "model": "backflow", "accuracy": accuracy}
     whole = irl.solve(molecule, **wishes)
     count, summary = whole.driver.step_count, whole.to_dict()
-    assert count >= first and summary["stop_reason"] == backflow.SETTLED
+    assert count >= first and summary["stop_reason"] == backflow_training.SETTLED
     energy = energy_of(whole.state, molecule)
     assert energy - exact(molecule).ground()[0] < accuracy
     assert whole.energy == pytest.approx(energy, abs=4 * whole.energy_error)
 
     part = irl.solve(molecule, steps=count - 3, checkpoint=path, **wishes)
-    assert part.to_dict()["stop_reason"] == backflow.OUT_OF_STEPS
+    assert part.to_dict()["stop_reason"] == backflow_training.OUT_OF_STEPS
     # The second time it is finished already.
     for _ in range(2):
         assert irl.solve(molecule, resume=path, checkpoint=path).to_dict() == summary
@@ -53,4 +53,7 @@ def test_a_resumed_run_settles_where_an_unbroken_one_does(first, tmp_path, monke
 
 def test_an_eigenstate_ends_the_run():
     result = irl.solve(hydrogens(2), model="backflow", accuracy=1e-3)
-    assert result.converged and result.to_dict()["stop_reason"] == backflow.EIGENSTATE
+    assert (
+        result.converged
+        and result.to_dict()["stop_reason"] == backflow_training.EIGENSTATE
+    )

@@ -11,10 +11,16 @@ import scipy.sparse.linalg
 from spinor_cases import lattice, shaken
 
 import netket_irl as irl
-from netket_irl.engines.backflow_symmetry import next_projection
+from netket_irl.chemistry.molecule import molecule_of, system_of
+from netket_irl.engines.backflow import BackflowEngine
+from netket_irl.engines.backflow_race import first_variables
+from netket_irl.engines.backflow_spin import steer, wanted_spin, with_spin_penalty
+from netket_irl.engines.backflow_symmetry import next_sectors
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
+from netket_irl.models.mean_fields import starts
+from netket_irl.models.spinor.module import across_the_axis
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.densities import WideBlock
@@ -71,17 +77,17 @@ def test_a_ring_is_solved_reopens_and_resumes_as_if_never_stopped(tmp_path):
         irl.solve(operator, 5, model="backflow", steps=1)
 
 
-def test_the_sector_that_is_chosen_is_the_lowest_that_the_state_has():
+def test_the_sectors_that_are_offered_hold_the_lowest_and_are_named():
     operator, matrix = ring()
-    model = irl.models.SpinorBackflow.for_problem(operator, RING, free_orbitals=True)
+    orbitals = np.random.default_rng(0).normal(size=(16, 6))
+    model = irl.models.SpinorBackflow.for_problem(operator, RING, orbitals=orbitals)
     sampler, variables = irl.sampler.MetropolisSwap(operator), {"params": shaken(model)}
     state = nk.vqs.MCState(sampler, model, variables=variables, sampler_seed=0)
     rows, sites = (
         LatticeHamiltonian(lattice_of(operator)),
         SiteCouplings.of(operator, RING),
     )
-    found = next_projection(state, rows, sites, 8)
-    assert found.words.endswith("of the translations")
+    found = next_sectors(state, rows, sites, 8)
 
     def projected_energy(projected):
         return energy_of(
@@ -94,8 +100,12 @@ def test_the_sector_that_is_chosen_is_the_lowest_that_the_state_has():
         projected_energy(model.projected(shifts, np.cos(np.pi / 4 * k * steps)))
         for k in range(5)
     ]
-    assert projected_energy(found.model) == pytest.approx(min(energies), abs=1e-4)
-    assert next_projection(state, rows, sites, 1.5) is None
+    names = ["(0) pi", "+-(0.25) pi", "+-(0.5) pi", "+-(0.75) pi", "(1) pi"]
+    listed = [names.index(x.words.removeprefix("the momentum ")) for x in found]
+    assert len(set(listed)) == 3 and np.argmin(energies) in listed
+    for k, sector in zip(listed, found):
+        assert projected_energy(sector.model) == pytest.approx(energies[k], abs=1e-4)
+    assert not next_sectors(state, rows, sites, 1.5)
 
 
 @pytest.mark.slow
@@ -157,3 +167,56 @@ def test_a_molecule_of_mixed_spins_draws_a_warning():
     stretched = irl.Molecule(atoms, "sto-6g", unit="bohr")
     with pytest.warns(IRLWarning, match=r"<S\^2> = .* mixture of states"):
         irl.solve(stretched, 900, model="backflow", steps=1)
+
+
+@pytest.mark.slow
+def test_the_penalty_is_a_multiple_of_the_total_spin():
+    molecule = irl.Molecule([("H", (0, 0, 1.5 * k)) for k in range(4)])
+    penalised = molecule_of(with_spin_penalty(system_of(molecule), 0.25))
+    change = penalised.hamiltonian.to_dense() - molecule.hamiltonian.to_dense()
+    expected = np.repeat([0, 2, 6], [20, 15, 1]) * 0.25
+    np.testing.assert_allclose(np.linalg.eigvalsh(change), expected, atol=1e-10)
+
+
+def two_centres(coupling):
+    """Three orbitals on each, held parallel by Hund's rule, with an exchange between."""
+    centre = np.arange(6) // 3
+    exchange = np.where(centre[:, None] == centre, 0.1, coupling) * (1 - np.eye(6))
+    two_body = np.zeros((6,) * 4)
+    np.einsum("pqqp->pq", two_body)[:] = np.einsum("pqpq->pq", two_body)[:] = exchange
+    np.fill_diagonal(two_body, 1.0)
+    hopping = -0.02 * (np.eye(6, k=3) + np.eye(6, k=-3))
+    molecule = irl.Molecule.from_integrals(hopping, two_body, 6)
+    sites = SiteCouplings.of(molecule)
+    orbitals = across_the_axis(starts(sites.source, (3, 3))[0].orbitals)
+    model = irl.models.SpinorBackflow.for_problem(sites, orbitals=orbitals, n_hidden=4)
+    state = BackflowEngine().state_of(molecule, model, 0, first_variables(model, 0))
+    return molecule, sites, state
+
+
+@pytest.mark.slow
+def test_opposed_centres_are_steered_to_the_singlet_and_parallel_ones_are_not():
+    _, sites, state = two_centres(0.002)
+    assert wanted_spin(state, sites, 0) is None
+    molecule, sites, state = two_centres(0.0)
+    assert wanted_spin(state, sites, 0) == 0
+    driver = irl.driver.VMC_IRL(molecule.hamiltonian, variational_state=state)
+    driver.run(3, show_progress=False)
+    penalty = molecule_of(with_spin_penalty(system_of(molecule), 1.0)).hamiltonian
+    matrix = molecule.hamiltonian.to_sparse()
+    spin, before = penalty.to_sparse() - matrix, energy_of(state, matrix)
+    assert energy_of(state, spin) > 0.5
+    steer(driver, molecule, np.inf)
+    assert energy_of(state, spin) < 0.1 and energy_of(state, matrix) < before
+
+
+def test_a_doped_lattices_order_is_smoothed_into_one_wave():
+    graph = nk.graph.Square(6)
+    found = starts(lattice_of(lattice(graph, (16, 16), 8.0)), (16, 16))
+    start = next(x for x in found if x.name == "staggered")
+    signs = (-1) ** graph.positions.sum(axis=1)
+    rough, smooth = (
+        signs * np.diag(x.fock[0] - x.fock[1]) for x in (start, start.smoothed())
+    )
+    assert smooth.std() < 0.05 * rough.std()
+    assert smooth.mean() == pytest.approx(rough.mean())

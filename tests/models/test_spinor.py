@@ -12,6 +12,7 @@ import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.models import SpinorBackflow
+from netket_irl.models.spinor import kernel
 from netket_irl.models.spinor.sites import SiteCouplings
 
 RING, SQUARE = nk.graph.Chain(6), nk.graph.Square(6)
@@ -31,6 +32,9 @@ def case(name):
     if name == "open":
         operator, model = built(OPEN, (3, 2), n_hidden=3)
         return operator, model.projected([range(6), range(5, -1, -1)], [1, -0.5])
+    if name == "holes":
+        operator, model = built(OPEN, (5, 4), n_hidden=3)
+        return operator, model.projected([range(6), range(5, -1, -1)], [1, -0.5])
     if name == "flux":
         operator, model = built(RING, (3,), 0.3, n_hidden=2, free_orbitals=False)
         return operator, model.projected([range(6), np.roll(range(6), 1)], [1, 1j])
@@ -44,7 +48,8 @@ def configurations(space, count):
     return np.hstack([rng.permuted(x, axis=1) for x in rows]).astype(np.int8)
 
 
-NAMES = ["open", "large", pytest.param("flux", marks=pytest.mark.slow)]
+NAMES = ["holes", "large"]
+NAMES += [pytest.param(name, marks=pytest.mark.slow) for name in ("open", "flux")]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -97,6 +102,41 @@ def test_a_chains_updates_keep_to_the_amplitudes(name):
     assert 0.02 < state.acceptance < 0.6
 
 
+def test_updates_from_a_nearly_singular_matrix_with_fair_pivots_are_right():
+    operator, model = built(nk.graph.Chain(28), (14,), n_hidden=2, free_orbitals=True)
+    links = lattice_of(operator).row_source.rows(np.tile(np.int8([1, 0]), (1, 14)))
+    parameters = {name: np.zeros(shape) for name, shape in model.form.shapes.items()}
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        orbitals, null = rng.normal(size=(28, 14)), rng.normal(size=14)
+        # The last pivot is the least singular value over the null vector's last entry.
+        null[-1] = 3e-4
+        orbitals[::2] -= np.outer(orbitals[::2] @ null, null) / (null @ null)
+        parameters["orbitals"] = orbitals - np.asarray(model.form.start)
+        parameters["orbitals"] /= model.form.orbital_scale
+        rows = [orbitals[x > 0] for x in links.configurations[:]]
+        expected = np.linalg.det(rows)
+        found = np.exp(links.evaluated(model.on_host(parameters)))
+        np.testing.assert_allclose(found, expected, atol=1e-3 * abs(expected).max())
+
+
+def test_a_link_that_rounding_led_to_a_zero_is_taken_back(monkeypatch):
+    operator, model = built(OPEN, (2, 2), n_hidden=3)
+    model = model.projected([range(6), range(5, -1, -1)], [1, -1])
+    twin, x = model.on_host(shaken(model)), configurations(model.hilbert, 2)
+    symmetric, walk = np.tile([1, 0, 0, 0, 0, 1], 2), kernel.walk
+
+    def misled(tables, work, x, swaps, bars, visited, logs, taken):
+        walk(tables, work, x, swaps, bars, visited, logs, taken)
+        visited[0, 1] = visited[1, 0] = symmetric
+
+    monkeypatch.setattr(kernel, "walk", misled)
+    swaps = np.tile(np.int16([0, 1, 0, 0]), (2, 2, 1, 1))
+    visited, logs, _ = twin.walk(x, swaps, np.full((2, 2, 1), -np.inf))
+    assert (visited[0, 1] == visited[0, 0]).all() and (visited[1, 0] == x[1]).all()
+    assert logs.min() > twin.log_psi(symmetric[None]).real + 5
+
+
 @pytest.mark.parametrize("is_compiled", [True, False])
 def test_samples_follow_the_squared_amplitudes(is_compiled):
     operator, model = case("open")
@@ -115,11 +155,26 @@ def test_samples_follow_the_squared_amplitudes(is_compiled):
     assert 0.6 < np.mean((counts - expected)[common] ** 2 / expected[common]) < 1.8
 
 
+@pytest.mark.parametrize("kind", [float, pytest.param(complex, marks=pytest.mark.slow)])
+def test_a_determinant_of_holes_is_that_of_the_given_orbitals(kind):
+    operator, rng = lattice(RING, (5, 4)), np.random.default_rng(0)
+    orbitals = rng.normal(size=(12, 18)).view(kind)[:, :9]
+    model = SpinorBackflow.for_problem(operator, orbitals=orbitals, n_hidden=2)
+    zeros = {name: np.zeros(shape) for name, shape in model.form.shapes.items()}
+    states = np.asarray(operator.hilbert.all_states())
+    expected = np.array([np.linalg.det(orbitals[x > 0]) for x in states])
+    found = np.exp(model.on_host(zeros).log_psi(states))
+    overlap = abs(np.vdot(found, expected)) / np.linalg.norm(found)
+    assert model.form.start.shape == (12, 3)
+    assert overlap == pytest.approx(np.linalg.norm(expected))
+
+
 @pytest.mark.slow
-def test_a_projection_is_netkets():
-    irrep = 4  # It has two dimensions, and so characters of 0.
-    graph, space = nk.graph.Chain(4), lattice(nk.graph.Chain(4), (2, 2)).hilbert
-    model, group = built(graph, (2, 2), n_hidden=2)[1], graph.space_group()
+@pytest.mark.parametrize(("numbers", "irrep"), [((2, 2), 4), ((3, 2), 4), ((3,), 4)])
+def test_a_projection_is_netkets(numbers, irrep):
+    # The last irrep has two dimensions, and so characters of 0.
+    graph, space = nk.graph.Chain(4), lattice(nk.graph.Chain(4), numbers).hilbert
+    model, group = built(graph, numbers, n_hidden=2)[1], graph.space_group()
     parameters, states = shaken(model), space.all_states()
     plain = np.exp(model.on_host(parameters).log_psi(states))
     projector = nk.symmetry.canonical_representation(space, group).projector(irrep)

@@ -13,7 +13,7 @@ from references import Exact, chain
 from workers import outcomes
 
 import netket_irl as irl
-from netket_irl.engines import backflow, backflow_readout
+from netket_irl.engines import backflow_readout, backflow_training
 from netket_irl.errors import CheckpointError, IRLWarning, TooLargeError
 
 CHECKPOINTS = Path(__file__).parents[1] / "data" / "checkpoints"
@@ -113,7 +113,7 @@ def test_an_accuracy_is_never_claimed_and_the_time_ends_the_run():
 
 
 def test_without_any_bound_it_takes_the_default_steps(monkeypatch):
-    monkeypatch.setattr(backflow, "DEFAULT_STEPS", 7)
+    monkeypatch.setattr(backflow_training, "DEFAULT_STEPS", 7)
     result = irl.solve(cation(), **SMALL)
     assert result.driver.step_count == 7 and result.accuracy_met is None
 

@@ -21,6 +21,10 @@ from netket_irl.models.mean_fields.names import RESTRICTED, Namer
 
 # Steps that every guess gets, and then the more promising half.
 FIRST_STEPS, SECOND_STEPS = 10, 25
+# Of the hopping. It mixes the levels near the Fermi surface, and few others.
+STIRRING = 0.1
+# So much of a field is kept beside its smooth part, to choose among equal levels.
+TIE_BREAK = 0.02
 
 
 class Start(NamedTuple):
@@ -47,7 +51,32 @@ class Start(NamedTuple):
         """The same order, with this share of the field that breaks the symmetry."""
         if not 0 <= share <= 1:
             raise InputError(f"share must be from 0 to 1, got {share}.")
-        fock = self.fock + (1 - share) * (self.symmetric - self.fock)
+        return self._filling(self.fock + (1 - share) * (self.symmetric - self.fock))
+
+    def smoothed(self) -> "Start":
+        """With only the strongest wave of its field on the spins, if it has one.
+
+        A mean field pins each hole of a doped lattice, and training is slow to free it.
+        """
+        field, order = self.field, self.fock - self.symmetric
+        moments = np.diag(order[0] - order[-1]).real / 2
+        if abs(moments).max() < TIE_BREAK * field.scale:
+            return self
+        shells = field.waves(field.superexchange(field.one_body))
+        wave = max((x @ (moments @ x) for x in shells), key=np.linalg.norm)
+        smooth = np.array([np.diag(wave), -np.diag(wave)])
+        if abs(order - smooth).max() < TIE_BREAK * field.scale:
+            return self
+        fock = self.symmetric + smooth + TIE_BREAK * (order - smooth)
+        return self._filling(fock)._replace(name=f"smoothed {self.name}")
+
+    def stirred(self, rng: np.random.Generator, is_complex: bool) -> "Start":
+        """With a weak random field, which leaves it a part in every symmetry sector."""
+        noise = rng.normal(size=(*self.fock.shape, 2)) @ [1, 1j if is_complex else 0]
+        noise = (noise + noise.conj().swapaxes(1, 2)) / self.field.n**0.5
+        return self._filling(self.fock + STIRRING * self.field.scale * noise)
+
+    def _filling(self, fock: np.ndarray) -> "Start":
         new = self.field.fill(fock, tuple(part.shape[1] for part in self.orbitals))
         return self._replace(energy=new.energy, fock=fock, orbitals=new.orbitals)
 

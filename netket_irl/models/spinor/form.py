@@ -40,6 +40,8 @@ class SpinorForm:
             keep the start's symmetries.
         images: ``[image, mode]``: the permutations that are summed over.
         characters: The factor on each.
+        of_holes: Whether the determinant is that of the empty modes. All of the above
+            then describes holes.
     """
 
     start: HashableArray
@@ -51,6 +53,7 @@ class SpinorForm:
     free_orbitals: bool
     images: HashableArray
     characters: HashableArray
+    of_holes: bool
 
     @classmethod
     def of(cls, values: Any) -> "SpinorForm":
@@ -68,6 +71,14 @@ class SpinorForm:
         """Whether the amplitudes are. Such parameters then have a last axis of 2."""
         arrays = self.start, self.phases, self.characters
         return any(x.dtype.kind == "c" for x in arrays)
+
+    def carriers(self, x: Any) -> Any:
+        """Whether each mode has a row in the determinant, and back to occupations."""
+        return (x > 0) != self.of_holes
+
+    def is_negated(self, carriers: Any) -> Any:
+        """Jacobi's sign between a minor of a unitary matrix and its complement."""
+        return self.of_holes & (carriers[..., 1::2].sum(axis=-1) % 2 == 1)
 
     @cached_property
     def site(self) -> np.ndarray:

@@ -31,7 +31,8 @@ from netket_irl.models.spinor.vectors import (
 MOST_MOVES = 4
 # An update's matrix is near the identity, so a pivot of this size needs no search.
 GOOD_PIVOT = 0.3
-# An inverse with a smaller pivot has lost over half of its digits, and is not used.
+# An inverse with a smaller pivot, or a condition beyond the reciprocal, has lost over
+# half of its digits, and is not used.
 LEAST_PIVOT = 1e-4
 # An update by a ratio beyond this, or its inverse, would lose digits for good.
 LARGEST_RATIO = 100.0
@@ -200,6 +201,15 @@ def _invert(s: Work, k: int, width: int, least_pivot: float) -> bool:
 
 
 @inner
+def _largest(square: Any, k: int, width: int) -> float:
+    top = np.float32(0)
+    for i in range(0, k * width, width):
+        for j in range(i, i + k):
+            top = max(top, _size(square[j]))
+    return top
+
+
+@inner
 def _add_product(
     out: Any, left: Any, stride: int, right: Any, height: int, k: int, width: int
 ) -> None:
@@ -338,7 +348,11 @@ def _accept(t: Tables, first: Work, image: int, least_pivot: float) -> bool:
     s, n, width = pointers(first, image * t.image_bytes), t.n_sites, t.row_width
     k = np.int64(s.counts[N_CHANGED])
     stride = _pick(t, s, k)
+    size = _largest(s.square, k, stride) if s.counts[IS_BARE] else 0.0
     if not _invert(s, k, stride, least_pivot):
+        return False
+    # One image of a likely configuration may be all but singular, yet have fair pivots.
+    if size and size * _largest(s.square, k, stride) * least_pivot > 1:
         return False
     for e in range(k):
         s.rows[e * width + s.changed[e]] -= 1

@@ -27,6 +27,9 @@ TIED_HIDDEN, OWN_HIDDEN = 32, 16
 FIELD_SHARE = 0.25
 # A start whose density matrix is this even in size has the lattice's symmetry.
 EVEN_DENSITY = 1e-3
+# More free entries in a lattice's orbitals bring more noise than gain. They can be tied
+# if there are at most so many classes of pairs for each site, as on a cylinder.
+MOST_FREE_ENTRIES, CLASSES_PER_SITE = 1024, 4
 
 
 class SpinorBackflow(nn.Module):
@@ -38,7 +41,8 @@ class SpinorBackflow(nn.Module):
     Each fermion :math:`a` mixes the rows :math:`r` of the sites near it. One hidden
     layer, which sees those sites, gives the amounts :math:`B` and a log weight
     :math:`w`. :math:`J` is quadratic in the sites' charge, spin and evenness. The state
-    is a sum of :math:`f` over images of :math:`x`. Build it with :meth:`for_problem`.
+    is a sum of :math:`f` over images of :math:`x`. Above half filling, holes take the
+    fermions' place. Build it with :meth:`for_problem`.
 
     Example:
         >>> import netket as nk
@@ -78,7 +82,8 @@ class SpinorBackflow(nn.Module):
             own_weights: Whether every site adds weights of its own to the common ones.
                 By default only sites that no translation relates do.
             free_orbitals: Whether every entry of :math:`\\Phi` is a parameter. By
-                default it is, unless the start has the symmetry of a lattice.
+                default it is, unless a lattice has translations, and the start keeps
+                them or has over 1,024 entries.
         """
         sites = (
             problem
@@ -90,23 +95,28 @@ class SpinorBackflow(nn.Module):
             lowest = starts(sites.source, numbers)[0]
             orbitals = across_the_axis(lowest.weakened(FIELD_SHARE).orbitals)
         start = _checked_orbitals(orbitals, (n * len(numbers), sum(numbers)))
+        # Holes are then fewer, so their determinant is cheaper.
+        if of_holes := len(start) / 2 < sum(numbers) < len(start):
+            start = scipy.linalg.null_space(start.T)
         owners = np.arange(n) if own_weights else sites.site_classes
         if n_hidden is None:
             n_hidden = TIED_HIDDEN if owners.max() < 2 else OWN_HIDDEN
         require_count("n_hidden", n_hidden)
         if free_orbitals is None:
-            free_orbitals = not _is_symmetric(start, sites)
+            free_orbitals = not (_is_symmetric(start, sites) or _is_large(start, sites))
         neighbours = sites.neighbours()
+        phases = sites.phases.conj() if of_holes else sites.phases
         values = {
             "start": start,
             "neighbours": neighbours,
-            "phases": np.take_along_axis(sites.phases, neighbours, axis=1),
+            "phases": np.take_along_axis(phases, neighbours, axis=1),
             "pairs": sites.pair_classes,
             "owners": owners,
             "n_hidden": int(n_hidden),
             "free_orbitals": bool(free_orbitals),
             "images": np.arange(len(start))[None],
             "characters": np.ones(1),
+            "of_holes": of_holes,
         }
         return cls.from_dict(fermion_space(n, numbers), archive.shared(values))
 
@@ -144,6 +154,10 @@ class SpinorBackflow(nn.Module):
                 "Complex characters need a complex model. Build it from complex "
                 "orbitals, or take the characters' real part."
             )
+        if form.of_holes:
+            # The full lattice, in which the holes move, takes a permutation's sign.
+            crossings = np.triu(maps[:, :, None] > maps[:, None]).sum(axis=(1, 2))
+            factors = factors * (-1) ** crossings
         images = np.asarray(form.images)[:, np.argsort(maps[is_used])]
         products = np.outer(form.characters, factors[is_used].conj()).ravel()
         new = {"images": images.reshape(-1, len(modes)), "characters": products}
@@ -219,14 +233,15 @@ def _log_psi(form: SpinorForm, parameters: dict, x: jax.Array) -> jax.Array:
         return sign, log + pairs + amounts[place, -1].sum()
 
     def whole(filled: jax.Array) -> jax.Array:
-        modes = jnp.nonzero(filled > 0, size=form.start.shape[1])[0]
+        modes = jnp.nonzero(filled, size=form.start.shape[1])[0]
         signs, logs = jax.vmap(term)(jnp.asarray(np.asarray(form.images))[:, modes])
         top = jax.lax.stop_gradient(logs.real.max())
         top = jnp.where(jnp.isfinite(top), top, 0)
         total = (signs * jnp.exp(logs - top)) @ np.asarray(form.characters)
-        return top + jnp.log(total + 0j)
+        return top + jnp.log(jnp.where(form.is_negated(filled), -total, total) + 0j)
 
-    return jax.vmap(whole)(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+    carriers = form.carriers(x).reshape(-1, x.shape[-1])
+    return jax.vmap(whole)(carriers).reshape(x.shape[:-1])
 
 
 def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
@@ -242,6 +257,12 @@ def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
             f"{matrix.dtype} {matrix.shape}."
         )
     return np.linalg.qr(matrix)[0]
+
+
+def _is_large(start: np.ndarray, sites: SiteCouplings) -> bool:
+    is_regular = sites.pair_classes.max() < CLASSES_PER_SITE * sites.n_sites
+    can_tie = sites.is_lattice and len(sites.translations) > 1 and is_regular
+    return bool(can_tie and start.size > MOST_FREE_ENTRIES)
 
 
 def _is_symmetric(start: np.ndarray, sites: SiteCouplings) -> bool:

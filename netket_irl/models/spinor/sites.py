@@ -154,7 +154,9 @@ class SiteCouplings:
         kinds, steps = self._cells or (self.site_classes, self._steps())
         far = -np.log(abs(_paths(self.links)) + np.finfo(float).eps)
         np.fill_diagonal(far, -1)
-        wanted = min(max(REACH * n / sum(self.n_fermions), REACH + 1), MOST_NEIGHBOURS)
+        fermions = sum(self.n_fermions)
+        carriers = min(fermions, n * len(self.n_fermions) - fermions) or fermions
+        wanted = min(max(REACH * n / carriers, REACH + 1), MOST_NEIGHBOURS)
         ranked, counts = [], []
         for kind in range(kinds.max() + 1):
             own = kinds == kind

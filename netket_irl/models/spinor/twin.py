@@ -16,6 +16,8 @@ from netket_irl.models.spinor.vectors import WIDTH
 # In one task of a thread, a few milliseconds of work: amplitudes, gradients, chains.
 TASK, GRADIENT_TASK, CHAIN_TASK = 8192, 32, 32
 CACHE_LINE = 64
+# A chain's log amplitude is off by this much in fewer than one link of 10,000.
+FALSE_RISE = 1.0
 
 
 class SpinorTwin:
@@ -70,6 +72,8 @@ class SpinorTwin:
             )
 
         threaded_map(run, chunks(len(x), TASK))
+        if self._form.of_holes:
+            values[self._form.is_negated(x)] *= -1
         with np.errstate(divide="ignore"):
             phases = np.angle(values) if self._form.is_complex else np.pi * (values < 0)
             return np.log(abs(values)) + levels + 1j * phases
@@ -78,7 +82,7 @@ class SpinorTwin:
         self, x: np.ndarray, swaps: np.ndarray, bars: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """As :func:`.kernel.walk`: the occupations, their logs, and the moves taken."""
-        x, tables = self._checked(x).copy(), self._tables
+        first, x, tables = np.asarray(x), self._checked(x), self._tables
         visited = np.empty((*bars.shape[:2], x.shape[1]), np.int8)
         logs, taken = np.empty(bars.shape[:2]), np.zeros(len(x), np.int64)
 
@@ -87,7 +91,25 @@ class SpinorTwin:
             kernel.walk(tables, self._plan.work(), *given)
 
         threaded_map(run, chunks(len(x), CHAIN_TASK))
-        return visited, logs, taken
+        visited = self._form.carriers(visited).view(np.int8)
+        return *self._confirmed(first, visited, logs), taken
+
+    def _confirmed(
+        self, first: np.ndarray, visited: np.ndarray, logs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take back each link that ended where the updates' rounding led it.
+
+        A projected state has exact zeros, and one sample there would ruin an energy.
+        """
+
+        def afresh(x: np.ndarray) -> np.ndarray:
+            return self.log_psi(x, np.arange(len(x))).real
+
+        true = afresh(visited.reshape(logs.size, -1)).reshape(logs.shape)
+        for chain, link in np.argwhere(true < logs - FALSE_RISE):
+            visited[chain, link] = visited[chain, link - 1] if link else first[chain]
+            true[chain, link] = afresh(visited[chain, link, None])[0]
+        return visited, true
 
     def gradients(self, configurations: np.ndarray) -> np.ndarray:
         """``[part, row, parameter]``: those of ``log psi`` by the flat parameters.
@@ -139,10 +161,11 @@ class SpinorTwin:
         return shared + own if form.owner.any() else shared
 
     def _checked(self, configurations: np.ndarray) -> np.ndarray:
-        """The kernel checks no bounds."""
+        """A new array of the carriers. The kernel checks no bounds."""
         x, (n_modes, count) = np.asarray(configurations), self._form.start.shape
-        x = np.ascontiguousarray(x > 0).view(np.int8)
+        x = np.ascontiguousarray(self._form.carriers(x)).view(np.int8)
         if x.shape[1:] != (n_modes,) or (x.sum(axis=1, dtype=np.int16) != count).any():
+            count = n_modes - count if self._form.of_holes else count
             raise InputError(
                 f"This backflow takes {count} fermions in {n_modes} modes, but got "
                 "others. Use a sampler and operators that keep their number."

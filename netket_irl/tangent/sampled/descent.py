@@ -33,6 +33,10 @@ LEAST_AGEING, AGEING_PER_NOISE = 0.25, 2
 MOST_FITTED = 0.6
 # Past this the fit interpolates: the samples show a slope along whatever it returns.
 ALL_FITTED = 0.9
+# A sampled residual of an averaged model counts up to this many times their mean size.
+CLIP = 5.0
+# Its least shift. With less, the noise in weak directions adds up over a long run.
+AVERAGED_SHIFT = 5e-5
 # Keeps the Gram matrix positive under diag_shift=0, as a share of its trace.
 ROUNDING_SHIFT = 1e-13
 # Finite differences that clear the rounding of double and of single precision.
@@ -53,11 +57,14 @@ class Descent:
         jacobian: Jacobian,
         history: History,
         options: StepOptions,
+        is_averaged: bool = False,
     ) -> None:
         self._network, self._batch, self._jacobian = network, batch, jacobian
         self._history, self._options = history, options
         self._fit = LeastSquares(jacobian, len(network.theta))
-        self._residual = np.sqrt(batch.rows.weights) * batch.residuals
+        self._is_averaged = is_averaged
+        residuals = _clipped(batch) if is_averaged else batch.residuals
+        self._residual = np.sqrt(batch.rows.weights) * residuals
 
     def best_move(self) -> Move:
         """The first trial that lowers the energy, or else no move."""
@@ -74,6 +81,8 @@ class Descent:
         by_chance, leverage = fitted_noise(batch, self._jacobian, fit)
         noise, most_reach = self._noise_and_reach(by_chance, leverage)
         share = history.relaxation(noise)
+        if self._is_averaged:
+            share = history.relaxation_if_averaged(noise, len(batch.local) / len(guess))
         if leverage > ALL_FITTED:
             longest /= self._cooling()
         history.grow_batch(by_chance)
@@ -132,7 +141,7 @@ class Descent:
         """To the history's shift, or the user's plus what failures have added."""
         shift, trace = self._history.shift, self._fit.trace
         if (least := self._options.diag_shift) is None:
-            self._fit.set_shift(shift * trace)
+            self._fit.set_shift(max(shift, AVERAGED_SHIFT * self._is_averaged) * trace)
         else:
             self._fit.set_shift(least + max(shift - MIN_SHIFT, ROUNDING_SHIFT) * trace)
 
@@ -171,6 +180,14 @@ class Descent:
         damping = max(slope * (reach / length - length / reach) - curvature, 0.0)
         move = Move(landing.theta, gain, gain_error, length, damping, solution)
         return move, landing.miss
+
+
+def _clipped(batch: Batch) -> np.ndarray:
+    """A sample beside a node would rule the direction for as long as that is kept."""
+    weights, sizes = batch.rows.weights, abs(batch.residuals)
+    most = np.where(batch.is_summed, np.inf, CLIP * weights @ sizes)
+    kept = batch.residuals / np.maximum(sizes / most, 1)
+    return kept - weights @ kept
 
 
 def fitted_noise(

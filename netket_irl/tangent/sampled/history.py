@@ -11,6 +11,9 @@ from netket_irl.tangent.shifts import FIRST_SHIFT
 # The linear method's step is divided by 1 + NOISE_WEIGHT * noise + age / PATIENCE,
 # since a whole step would fit all of the samples' noise.
 NOISE_WEIGHT, PATIENCE = 1.5, 30.0
+# If the parameters are averaged, the step's share is at most this factor times the root
+# of rows over parameters: a wide fit spoils the many directions that it cannot see.
+WIDE_SHARE = 1.7
 # An interpolating fit's longest step is cut by up to this factor. That is steered, at
 # this rate, to where fresh samples still slope a little along the last direction.
 MAX_COOLING, COOLING_RATE, USUAL_ALIGNMENT = 8.0, 2.0, 0.05
@@ -155,6 +158,13 @@ class History:
     def relaxation(self, noise: float) -> float:
         """The share of the step to take, if the fit takes in `noise` of the noise."""
         return 1 / (1 + NOISE_WEIGHT * noise + self.age / PATIENCE) / self.caution
+
+    def relaxation_if_averaged(self, noise: float, rows_per_parameter: float) -> float:
+        """The average removes noise, so the share falls only as the root of the age."""
+        share = min(
+            1 / (1 + NOISE_WEIGHT * noise), WIDE_SHARE * rows_per_parameter**0.5
+        )
+        return share / (1 + self.age / PATIENCE) ** 0.5 / self.caution
 
     def cool(self, alignment: float) -> None:
         """Steer by the cosine between the last direction and fresh residuals."""

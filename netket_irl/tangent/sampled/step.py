@@ -224,8 +224,8 @@ class SampledStep(Step):
         if self._options.equations == "bordered":
             if batch.is_peaked and isinstance(jacobian, GramJacobian):
                 return self._solve_block(network, batch, jacobian)
-            search = Descent(network, batch, jacobian, self._history, self._options)
-            return search.best_move()
+            given = self._history, self._options, self._is_averaged
+            return Descent(network, batch, jacobian, *given).best_move()
         change, solution = printed_change(
             jacobian, batch.residuals, len(network.theta), self._options
         )

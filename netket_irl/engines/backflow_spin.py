@@ -1,0 +1,101 @@
+"""A backflow does not keep the total spin. This steers it, and warns of a mixture."""
+
+import time
+import warnings
+from dataclasses import replace
+
+import netket as nk
+import numpy as np
+
+from netket_irl import archive
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
+from netket_irl.driver import VMC_IRL
+from netket_irl.engines.trained import Trained
+from netket_irl.errors import IRLWarning
+from netket_irl.fock.sampled_density import SampleBlock
+from netket_irl.hamiltonian.system import LATTICE, System, symmetrised
+from netket_irl.models.mean_fields import Start, starts
+from netket_irl.models.spinor.sites import SiteCouplings
+from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.energy import fresh_samples
+
+# Further from any S (S + 1), a molecule's state is a mixture of spins.
+SPIN_TOLERANCE = 0.3
+# They give <S^2> to about a tenth.
+N_SAMPLES = 1024
+# The factor on S^2, over the spread of the local energies: its noise is then like
+# theirs. These steps leave a few hundredths of <S^2> on a cluster or a sheet.
+PENALTY, STEERED_STEPS = 0.2, 100
+
+
+def wanted_spin(state: nk.vqs.MCState, sites: SiteCouplings, seed: int) -> float | None:
+    """The lowest total spin, if it is most of a mixture and the moments are opposed.
+
+    Higher spins then lie above it, but by so little that they would fade too slowly.
+    """
+    n_alpha, n_beta = sorted(sites.n_fermions, reverse=True)
+    spin = (n_alpha - n_beta) / 2
+    # Across the axis, equal numbers of both spins give even total spins only.
+    lowest, second = (s * (s + 1) for s in (spin, spin + 1 + (n_alpha == n_beta)))
+    if not lowest + SPIN_TOLERANCE < _spin_squared(state) < (lowest + second) / 2:
+        return None
+
+    def field(flips: int) -> Start:
+        return starts(sites.source, (n_alpha + flips, n_beta - flips), 2, seed)[0]
+
+    alpha, beta = (own := field(0)).orbitals
+    n_opposed = round(n_beta - np.linalg.norm(alpha.T @ beta) ** 2)
+    flips = range(1, min(max(n_opposed, 1), n_beta, sites.n_sites - n_alpha) + 1)
+    is_lowest = all(field(count).energy > own.energy for count in flips)
+    return spin if archive.agreed(is_lowest) else None
+
+
+def steer(driver: VMC_IRL, molecule: Molecule, deadline: float) -> None:
+    """Train the driver's state on ``H`` plus a multiple of ``S^2``."""
+    factor = PENALTY * float(driver.energy.variance) ** 0.5
+    steering = VMC_IRL(
+        molecule_of(with_spin_penalty(system_of(molecule), factor)).hamiltonian,
+        variational_state=driver.state,
+        adaptive_samples=False,
+    )
+    # A young step is long, and would undo what the state has learnt.
+    steering.stepper.step.restore(driver.stepper.step.memory())
+    for _ in range(STEERED_STEPS):
+        if archive.agreed(time.monotonic() > deadline):
+            break
+        steering.run(1, show_progress=False, raise_interrupt=True)
+    driver.stepper.step.restore(steering.stepper.step.memory())
+
+
+def with_spin_penalty(system: System, factor: float) -> System:
+    """``S^2`` is ``N (4 - N) / 4`` less the exchange of every two electrons."""
+    own, count = system.integrals, sum(system.n_electrons)
+    two_body = own.two_body.copy()
+    np.einsum("pqqp->pq", two_body)[:] -= factor
+    constant = own.constant + factor * count * (4 - count) / 4
+    return replace(system, integrals=symmetrised(own.one_body, two_body, constant))
+
+
+def warn_of_mixed_spins(trained: Trained) -> None:
+    """On a lattice a mixture is usual, and costs little energy."""
+    system = trained.system
+    if system.origin.get(LATTICE) or system.lattice or not trained.driver.step_count:
+        return
+    found, (n_alpha, n_beta) = trained.readout().spin_squared, system.n_electrons
+    # A spin parity leaves every other total spin.
+    step = 2 if getattr(trained.state.model, "spin_parity", 0) else 1
+    spins = abs(n_alpha - n_beta) / 2 + step * np.arange(n_alpha + n_beta + 1)
+    if abs(spins * (spins + 1) - found.value).min() > SPIN_TOLERANCE + 3 * found.error:
+        warnings.warn(
+            f"<S^2> = {found.value:.2f} is far from S (S + 1) for any total spin that "
+            "the network can have, so it is a mixture of states. Its properties are "
+            "not the ground state's. Train it longer (max_time, steps).",
+            IRLWarning,
+            stacklevel=4,
+        )
+
+
+def _spin_squared(state: nk.vqs.MCState) -> float:
+    x = fresh_samples(state, -(-N_SAMPLES // state.sampler.n_chains))
+    block = SampleBlock(x.reshape(-1, x.shape[-1]), amplitudes_of(state).log_psi)
+    return archive.agreed(block.spin_squared())

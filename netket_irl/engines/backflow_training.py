@@ -1,0 +1,139 @@
+"""A backflow's logged steps: how many samples each takes, and when they end."""
+
+import time
+from typing import Any
+
+import netket as nk
+import numpy as np
+from flax import serialization
+from netket.utils import struct
+
+from netket_irl import archive
+from netket_irl.driver import VMC_IRL
+from netket_irl.driver.progress import StepBar, step_bar
+from netket_irl.driver.stopping import has_settled
+from netket_irl.engines.base import Job
+from netket_irl.engines.wishes import Wishes
+from netket_irl.files import write_atomically
+from netket_irl.models import SpinorBackflow
+from netket_irl.tangent.sampled import SampledStep
+from netket_irl.tangent.sampled.allowance import set_samples
+
+# The first steps only travel, and need few samples.
+TRAVELLING_STEPS, FIRST_SAMPLES, LATER_SAMPLES = 40, 256, 512
+# A spinor backflow's samples double when its energy has not fallen by its noise over
+# the last third of the steps. That is looked at each time that the steps have doubled.
+FIRST_GROWTH = 100
+# Past this Jacobian, the Gram matrix of more samples would cost more than drawing them.
+MOST_ENTRIES = 2**25
+# A projection makes each step dearer, so it comes after this share of the run.
+PLAIN_SHARE = 0.3
+# If nothing else bounds the run: enough for a few mHa on a chain of twenty atoms.
+DEFAULT_STEPS = 300
+# A bound for a run with no deadline whose energy never settles.
+MAX_STEPS = 100_000
+# Stands in for no accuracy: every fall in the energy is worth waiting for.
+ANY_FALL = 1e-12
+# The part of max_time that is kept for the properties and the fresh energy.
+FINAL_SHARE = 0.1
+
+SETTLED = "the energy has stopped falling by more than the accuracy"
+PROJECTION_DUE = "a projection is due"
+EIGENSTATE = "the network is an eigenstate"
+OUT_OF_TIME, OUT_OF_STEPS = "the time ran out", "the steps ran out"
+
+
+def training_deadline(wishes: Wishes) -> float:
+    """On the clock of ``time.monotonic``."""
+    return wishes.began + (1 - FINAL_SHARE) * wishes.seconds
+
+
+def train(driver: VMC_IRL, job: Job, may_project: bool) -> str:
+    """Train as far as the wishes allow, and say what ended it."""
+    (task,), wishes = job.tasks, job.wishes
+    steps, done = wishes.steps, driver.step_count
+    if steps is None and wishes.accuracy is None and wishes.max_time is None:
+        steps = DEFAULT_STEPS
+    # Steps that were taken outside `solve`, or saved in format 2, left no energies.
+    driver.outcome.energies += [np.nan] * (done - len(driver.outcome.energies))
+    schedule = _Schedule(wishes.accuracy or ANY_FALL, training_deadline(wishes))
+    if may_project:
+        last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
+        schedule.plain_until = last, wishes.began + PLAIN_SHARE * wishes.seconds
+    state, step = driver.state, driver.stepper.step
+    if isinstance(step, SampledStep):
+        _set_parameters(state, step.unaveraged(state))
+    with step_bar(done, steps, job.show_progress) as bar:
+        driver.run(
+            max((MAX_STEPS if steps is None else steps) - done, 0),
+            out=task.out,
+            checkpoint=task.checkpoint,
+            callback=[StepBar(bar), schedule],
+            show_progress=False,
+            raise_interrupt=True,
+        )
+    if isinstance(step, SampledStep):
+        is_new = _set_parameters(state, step.averaged(state))
+        if is_new and task.out:
+            variables = nk.jax.sharding.extract_replicated(state.variables)
+            write_atomically(f"{task.out}.mpack", serialization.to_bytes(variables))
+    return schedule.reason or OUT_OF_STEPS
+
+
+def _set_parameters(state: nk.vqs.VariationalState, parameters: Any) -> bool:
+    """Setting the same ones would drop the state's samples."""
+    is_new = any(x is not state.parameters[name] for name, x in parameters.items())
+    if is_new:
+        state.parameters = parameters
+    return is_new
+
+
+class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
+    """Sets each step's samples. Begins no step that would end after the deadline."""
+
+    accuracy: float = struct.field(pytree_node=False, serialize=False)
+    deadline: float = struct.field(pytree_node=False, serialize=False)
+    reason: str = struct.field(pytree_node=False, serialize=False)
+    plain_until: tuple[float, float] = struct.field(pytree_node=False, serialize=False)
+    _starts: list[float] = struct.field(pytree_node=False, serialize=False)
+
+    def __init__(self, accuracy: float, deadline: float) -> None:
+        self.accuracy, self.deadline = accuracy, deadline
+        self.reason, self._starts, self.plain_until = "", [], (np.inf, np.inf)
+
+    def on_step_start(self, step: int, log_data: dict, driver: Any) -> None:
+        self._starts.append(time.monotonic())
+        self.reason = archive.agreed(self._reason_to_stop(driver))
+        if self.reason:
+            raise nk.callbacks.RunFinished(self.reason)
+        count = driver.state.n_samples
+        if not isinstance(driver.state.model, SpinorBackflow):
+            count = max(count, LATER_SAMPLES if step >= TRAVELLING_STEPS else 0)
+        elif 2 * count * driver.state.n_parameters <= MOST_ENTRIES:
+            count *= 1 + _has_stalled(driver.outcome.energies)
+        set_samples(driver.state, count)
+
+    def on_step_end(self, step: int, log_data: dict, driver: Any) -> None:
+        driver.outcome.energies.append(complex(log_data["Energy"].mean).real)
+
+    def _reason_to_stop(self, driver: VMC_IRL) -> str:
+        if driver.converged:
+            return EIGENSTATE
+        # The first step compiles, and says nothing of the others.
+        expected = self._starts[-1] - self._starts[-2] if len(self._starts) > 2 else 0
+        if self._starts[-1] + expected >= self.deadline:
+            return OUT_OF_TIME
+        if has_settled(driver.outcome.energies, self.accuracy):
+            return SETTLED
+        last_step, last_time = self.plain_until
+        is_due = driver.step_count >= last_step or self._starts[-1] >= last_time
+        return PROJECTION_DUE if is_due else ""
+
+
+def _has_stalled(energies: list[float]) -> bool:
+    known = np.array(energies)[np.isfinite(energies)]
+    periods, rest = divmod(len(known), FIRST_GROWTH)
+    if rest or periods.bit_count() != 1:
+        return False
+    older, newer = np.array_split(known[len(known) // 3 :], 2)
+    return older.mean() - newer.mean() < newer.std() / len(newer) ** 0.5
