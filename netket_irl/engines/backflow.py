@@ -172,7 +172,7 @@ class BackflowEngine(Engine):
         return driver
 
     def _raced(self, molecule: Molecule, sites: SiteCouplings, job: Job) -> VMC_IRL:
-        """The best start after some steps, and without the higher spins of a mixture."""
+        """The best start after some steps, without the higher spins of a mixture."""
         wishes, seed, drivers = job.wishes, job.wishes.seed, {}
         is_small = count_states(molecule.hilbert) <= FIRST_SAMPLES
         steps = LEAST_RACED_STEPS if wishes.steps is None else wishes.steps

@@ -179,7 +179,7 @@ def test_the_penalty_is_a_multiple_of_the_total_spin():
 
 
 def two_centres(coupling):
-    """Three orbitals on each, held parallel by Hund's rule, with an exchange between."""
+    """Three orbitals on each, held parallel by Hund's rule, and an exchange between."""
     centre = np.arange(6) // 3
     exchange = np.where(centre[:, None] == centre, 0.1, coupling) * (1 - np.eye(6))
     two_body = np.zeros((6,) * 4)
