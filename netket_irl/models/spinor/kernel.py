@@ -201,7 +201,7 @@ def _invert(s: Work, k: int, width: int, least_pivot: float) -> bool:
 
 
 @inner
-def _largest(square: Any, k: int, width: int) -> float:
+def _largest(square: Any, k: int, width: int) -> Any:
     top = np.float32(0)
     for i in range(0, k * width, width):
         for j in range(i, i + k):
