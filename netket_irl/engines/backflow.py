@@ -176,7 +176,8 @@ class BackflowEngine(Engine):
         wishes, seed, drivers = job.wishes, job.wishes.seed, {}
         is_small = count_states(molecule.hilbert) <= FIRST_SAMPLES
         steps = LEAST_RACED_STEPS if wishes.steps is None else wishes.steps
-        is_raced = steps >= (1 if is_small else LEAST_RACED_STEPS)
+        # A pinned sector's lowest state is as often a triplet as not.
+        is_raced = steps >= (1 if is_small or wishes.pin else LEAST_RACED_STEPS)
         for name, build in entrants(molecule, sites, wishes, is_small):
             model = build()
             variables = first_variables(model, seed)

@@ -60,10 +60,12 @@ def next_sectors(
             spread = (energies - energy[:, None] * weights).std(axis=1) / weight
         bounds = energy + spread / N_BLOCKS**0.5
         kinds: dict[bytes, np.ndarray] = {}
+        # Most ground states are symmetric, so noise must not rule that sector out.
+        bounds[np.isclose(table, 1).all(axis=1)] = -np.inf
         for row in np.argsort(bounds):
             if weight[row] > LEAST_WEIGHT:
                 kinds.setdefault(_star(table[row], group, sites), table[row])
-        # A tie in the race goes to the first, and most ground states are symmetric.
+        # A tie in the race goes to the first.
         rows = sorted(list(kinds.values())[:MOST_SECTORS], key=_asymmetry)
         return [
             Projection(model.projected(group, row), _named(row, name, group, sites))
