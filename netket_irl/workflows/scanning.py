@@ -97,7 +97,7 @@ def scan(
     parse_geometry(_filled(template, 1.0))
     wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
     wishes.require_consistent()
-    asked = {name: value for name, value in vars(wishes).items() if name != "began"}
+    asked = {k: x for k, x in vars(wishes).items() if k not in ("began", "pin")}
     for ending in ("csv", "json", "png") if out else ():
         require_writable(f"{out}.{ending}")
 
