@@ -51,14 +51,20 @@ def improve(
 
     is_warm = idle.history.n_steps == 0 and gap < WARM_GAP
     plan = PLANS[-1 if is_warm else min(idle.history.n_steps, len(PLANS) - 1)]
-    previous, (reached, fitted) = np.inf, fit(idle, plan)
+    reached, fitted = fit(idle, plan)
     # Refinement that gains little has come to its end, and has not failed.
     goal = NO_HEADWAY * gap if plan.effort.shaping else gap
-    if archive.agreed(bool(plan.effort.shaping or fitted.n_restarts)):
+
+    def pursued(reached: float, fitted: Attempt, plan: Plan) -> float:
+        previous = np.inf
         while archive.agreed(goal <= reached < NO_HEADWAY * previous):
-            previous, (reached, fitted) = reached, fit(fitted, PLANS[-1])
-        if archive.agreed(reached >= goal):
-            # The new signs lead no lower than the old ones, so refine those.
-            fit(idle, PLANS[-1]._replace(may_restart=False))
+            previous, (reached, fitted) = reached, fit(fitted, plan)
+        return reached
+
+    has_new_signs = archive.agreed(bool(plan.effort.shaping or fitted.n_restarts))
+    if has_new_signs and archive.agreed(pursued(reached, fitted, PLANS[-1]) >= goal):
+        # They lead no lower than the old ones, so refine those.
+        plan = PLANS[-1]._replace(may_restart=False)
+        pursued(*fit(idle, plan), plan)
     _, best = min(fits, key=lambda found: found[0])
     return best._replace(n_restarts=sum(fitted.n_restarts for _, fitted in fits))
