@@ -7,7 +7,9 @@ if TYPE_CHECKING:
     from netket_irl import driver, errors, lanczos, models, optimizer, sampler
     from netket_irl.chemistry.molecule import Molecule
     from netket_irl.pyscf_plugin.solver import PySCFSolver
+    from netket_irl.refinement.refined import Refined
     from netket_irl.workflows.ground_state import solve, solve_states
+    from netket_irl.workflows.refining import refine
     from netket_irl.workflows.reopening import load
     from netket_irl.workflows.result import Result
     from netket_irl.workflows.scanning import scan
@@ -17,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Molecule",
     "PySCFSolver",
+    "Refined",
     "Result",
     "driver",
     "errors",
@@ -24,6 +27,7 @@ __all__ = [
     "load",
     "models",
     "optimizer",
+    "refine",
     "sampler",
     "scan",
     "solve",
@@ -34,8 +38,10 @@ __all__ = [
 _HOMES = {
     "Molecule": "chemistry.molecule",
     "PySCFSolver": "pyscf_plugin.solver",
+    "Refined": "refinement.refined",
     "Result": "workflows.result",
     "load": "workflows.reopening",
+    "refine": "workflows.refining",
     "scan": "workflows.scanning",
     "solve": "workflows.ground_state",
     "solve_states": "workflows.ground_state",

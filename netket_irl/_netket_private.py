@@ -30,6 +30,16 @@ def apply_function(state: nk.vqs.VariationalState) -> Callable:
     return state._apply_fun
 
 
+def sampled_model(state: nk.vqs.MCState) -> tuple[Any, Any]:
+    """The model and the variables, in the form that the state's sampler takes."""
+    return state._sampler_model, state._sampler_variables
+
+
+def operator_of(driver: Any) -> Any:
+    """The Hamiltonian of a ground-state driver; ``None`` for another driver."""
+    return getattr(driver, "_ham", None)
+
+
 def local_energies_at(state: nk.vqs.MCState, operator: Any, parameters: Any) -> Any:
     """The local energies of other parameters, on the samples that `state` holds."""
     samples = state.samples

@@ -188,6 +188,9 @@ class Step(abc.ABC):
             "others, use result.state.expect(operator)."
         )
 
+    def start_again(self) -> None:  # noqa: B027
+        """Forget the last steps, which have led astray, and take the next with care."""
+
     @abc.abstractmethod
     def propose(self, state: VariationalState) -> Proposal:
         """Find better parameters, and leave those of `state` as they are."""

@@ -27,6 +27,12 @@ def room_for_compiled_code():
         sys.modules["jax"].clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def no_timed_audits(monkeypatch):
+    """The clock decides whether a run is audited, and no test may depend on it."""
+    monkeypatch.setattr("netket_irl.driver.auditing.TIME_SHARE", 0.0)
+
+
 @pytest.fixture(scope="session")
 def user_inputs():
     """Real users' files, which are kept outside the project."""

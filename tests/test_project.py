@@ -22,9 +22,9 @@ NOT_RUNNABLE = {"distributed.md", "file-formats.md"}
 NUMBER = r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?"
 LAYERS = re.findall(
     r"\w+",
-    "__main__ cli pyscf_plugin workflows engines optimizer driver fitted_ci tangent "
-    "step chemistry sampler readout models hamiltonian selected_ci fock montecarlo "
-    "lanczos "
+    "__main__ cli pyscf_plugin workflows engines refinement optimizer driver fitted_ci "
+    "tangent step chemistry sampler readout models hamiltonian selected_ci fock "
+    "montecarlo lanczos arguments "
     "hermitian archive files distributed limits _netket_private errors __version__",
 )
 

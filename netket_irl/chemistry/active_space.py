@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import ao2mo, scf
 
+from netket_irl.arguments import whole_number
 from netket_irl.chemistry.mean_field import Orbitals, repeatable_threads
 from netket_irl.chemistry.notices import warn
-from netket_irl.chemistry.readers.fields import whole_number
 from netket_irl.errors import InputError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import symmetrised

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from netket_irl.arguments import whole_number
 from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atom_rows import EXAMPLE, Row, parse_atom_rows
 from netket_irl.chemistry.readers.atoms import count_protons
@@ -12,7 +13,6 @@ from netket_irl.chemistry.readers.fields import (
     parse_unit,
     plain_text,
     split_fields,
-    whole_number,
 )
 from netket_irl.chemistry.readers.geometry_formats import parse_geometry_string
 from netket_irl.chemistry.records import Atom, Geometry

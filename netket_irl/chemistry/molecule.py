@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from netket_irl import archive
+from netket_irl.arguments import whole_number
 from netket_irl.chemistry import mean_field, pyscf_objects, readers, systems
 from netket_irl.chemistry.basis import Basis
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
 from netket_irl.chemistry.geometry import parse_geometry, settled
 from netket_irl.chemistry.localisation import local_rotation
-from netket_irl.chemistry.readers.fields import whole_number
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.rotation import natural_rotation, require_free_irrep, rotated
 from netket_irl.chemistry.states import announced_problem

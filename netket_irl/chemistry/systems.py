@@ -6,11 +6,11 @@ import numpy as np
 from pyscf import gto
 from pyscf.data import elements
 
+from netket_irl.arguments import whole_number
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import mean_field, point_group
 from netket_irl.chemistry.basis import warn_if_core_is_missing
 from netket_irl.chemistry.numbering import with_settled_numbering
-from netket_irl.chemistry.readers.fields import whole_number
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.stability import stabilised
 from netket_irl.errors import InputError

@@ -121,16 +121,26 @@ def _state_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]
     return [*rows, ("Occupations", occupations + cut), ("Leading", "  ".join(leading))]
 
 
+def _distance_rows(state: dict[str, Any], unit: str) -> list[tuple[str, str]]:
+    from netket_irl.refinement.refined import Refined
+
+    rows = [("Distance", "UNKNOWN: give --max-time, or more --steps")]
+    if state["refined"]:
+        rows = Refined.from_dict(state["refined"]).rows(unit)[1:]
+    if state["accuracy"] is not None:
+        words = {True: "met", False: "NOT met", None: "not confirmed"}
+        verdict = words[state["accuracy_met"]]
+        rows.append(("Accuracy", f"{state['accuracy']:g}{unit} is {verdict}"))
+    return rows
+
+
 def _sampled_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]]:
     unit = system.unit
     energy = _with_error(state["energy"], state["energy_error"], 8)
-    distance = f"UNKNOWN: a {state['model']} has no estimate of {system.exact_name}"
-    if state["accuracy"] is not None:
-        distance += f", so the accuracy of {state['accuracy']:g}{unit} is not confirmed"
     rows = [
         ("Energy", f"{energy}{unit} (whole network, fresh samples)"),
         ("Status", f"stopped after {_steps(state)}: {state['stop_reason']}"),
-        (f"Above {system.exact_name}", distance),
+        *_distance_rows(state, unit),
         (
             "Variance",
             f"{state['variance']:.3g}{unit and ' Ha^2'} (0 for an eigenstate)",
@@ -161,7 +171,9 @@ def _comparison(summary: dict[str, Any], unit: str) -> list[str]:
 
 def _remark(row: dict[str, Any]) -> str:
     if row["fci_estimate"] is None:
-        return f"  {row['model']}; the distance from FCI is unknown"
+        words = {True: "accuracy met", False: "accuracy not met"}
+        verdict = words.get(row["accuracy_met"], "the distance from FCI is unknown")
+        return f"  {row['model']}; {verdict}"
     if not row["fci_estimate_trusted"]:
         return "  FAR from FCI; the estimate is not reliable"
     if row["accuracy_met"] is not None:

@@ -9,13 +9,17 @@ import numpy as np
 
 
 class Ending(NamedTuple):
-    """A fresh energy, the digest of its parameters, and why training ended there."""
+    """A fresh energy, the digest of its parameters, and why training ended there.
+
+    `refined` holds the lower bounds and the distance, as plain values.
+    """
 
     energy: float
     error: float
     variance: float
     digest: str
     stop_reason: str | None = None
+    refined: dict[str, Any] | None = None
 
 
 @dataclass

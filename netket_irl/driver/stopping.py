@@ -7,6 +7,7 @@ import netket as nk
 import numpy as np
 from netket.utils import struct
 
+from netket_irl.driver.auditing import Auditor
 from netket_irl.errors import InputError
 
 # The verdict must hold for this share of a window, since noise hides a slope at times.
@@ -29,7 +30,9 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
     before. The run ends once the fall between them has stayed within its standard
     error, plus `tolerance`, for half a window. It also ends in an eigenstate. A
     sudden rise, as from a changed operator, starts the comparison afresh. A plateau
-    may be a local minimum, so judge the result by its V-score.
+    may be a local minimum, so judge the result by :func:`netket_irl.refine`. New
+    chains audit it first. If they find a false peak, a warning says so, and
+    ``VMC_IRL`` goes on from an earlier network.
 
     Args:
         window: A longer one sees a slower fall, and stops later.
@@ -58,6 +61,7 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
     _errors: np.ndarray = struct.field(pytree_node=False, serialize=True)
     _n_flat: int = struct.field(pytree_node=False, serialize=True)
     _is_eigenstate: bool = struct.field(pytree_node=False, serialize=False)
+    _auditor: Auditor = struct.field(pytree_node=False, serialize=False)
 
     def __init__(self, window: int = 50, tolerance: float = 0.0) -> None:
         if not isinstance(window, int | np.integer) or window < 2:
@@ -65,7 +69,7 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
         if not isinstance(tolerance, int | float | np.floating) or not tolerance >= 0:
             raise InputError(f"tolerance must be a number >= 0, got {tolerance!r}.")
         self.window, self.tolerance = int(window), float(tolerance)
-        self.has_stopped = False
+        self.has_stopped, self._auditor = False, Auditor()
         self._forget()
 
     def _forget(self) -> None:
@@ -75,9 +79,12 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
     def on_run_start(self, step: int, driver: Any) -> None:
         """:meta private:"""
         self.has_stopped = self._is_eigenstate = False
+        self._auditor.begin()
 
     def on_step_end(self, step: int, log_data: dict, driver: Any) -> None:
         """:meta private:"""
+        if not hasattr(driver, "auditor"):
+            self._auditor.note(step, log_data["Energy"], driver)
         energy = log_data["Energy"]
         mean, error = complex(energy.mean).real, float(energy.error_of_mean)
         margin = self.tolerance + ROUNDING * abs(mean)
@@ -105,8 +112,9 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
         else:
             return
         self._forget()
-        self.has_stopped = True
-        raise nk.callbacks.StopRun(reason)
+        if not getattr(driver, "auditor", self._auditor).audit(driver):
+            self.has_stopped = True
+            raise nk.callbacks.StopRun(reason)
 
     def _usual_change(self, error: float) -> float:
         """From one step to the next, or `error` if that is more."""

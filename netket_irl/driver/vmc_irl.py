@@ -19,6 +19,7 @@ from netket_irl import _netket_private as private
 from netket_irl import archive
 from netket_irl.distributed import is_distributed
 from netket_irl.driver import checkpoint as checkpoints
+from netket_irl.driver.auditing import AuditAtTheEnd, Auditor
 from netket_irl.driver.controls import Controls, Scheduled
 from netket_irl.driver.freezing import Freezer, is_everything
 from netket_irl.driver.interruption import Guard, KeepWork
@@ -105,6 +106,7 @@ class VMC_IRL(private.VMCHooks):
     _report: dict[str, Any] = struct.field(pytree_node=False, serialize=False)
     _reported: Snapshot | None = struct.field(pytree_node=False, serialize=False)
     _outcome: Outcome = struct.field(pytree_node=False, serialize=False)
+    _auditor: Auditor = struct.field(pytree_node=False, serialize=False)
 
     diag_shift = _control("diag_shift")
     momentum = _control("momentum")
@@ -154,7 +156,7 @@ class VMC_IRL(private.VMCHooks):
         self._warmup_steps = int(warmup_steps)
         self._steps_stored, self._is_resumed = 0, False
         self._pending, self._report, self._reported = None, {}, None
-        self._outcome = Outcome()
+        self._outcome, self._auditor = Outcome(), Auditor()
         self._stepper.require_freezable(state, self._frozen_at(self._warmup_steps))
         for_sr = {
             "proj_reg": proj_reg,
@@ -259,6 +261,7 @@ class VMC_IRL(private.VMCHooks):
         *,
         checkpoint: PathLike | None = None,
         raise_interrupt: bool = False,
+        audit: bool = True,
         **options: Any,
     ) -> Any:
         """Take `n_iter` more steps, with the arguments of NetKet's own ``run``.
@@ -273,6 +276,8 @@ class VMC_IRL(private.VMCHooks):
                 steps of another kind.
             raise_interrupt: Whether Ctrl-C raises ``KeyboardInterrupt`` in a notebook
                 or REPL too. By default the run just returns there, as NetKet's does.
+            audit: Whether new chains check a sampled run's end, in at most 5% of its
+                time. If they find a false peak, it goes back to an earlier network.
         """
         if isinstance(out, str | os.PathLike):
             first_step = self.step_count if self._is_resumed else 0
@@ -292,6 +297,8 @@ class VMC_IRL(private.VMCHooks):
         )
         if not isinstance(callback, Iterable):
             callback = [] if callback is None else [callback]
+        if audit and self._step.uses_samples:
+            callback = [*callback, AuditAtTheEnd(self._auditor)]
         if raise_interrupt:
             options |= private.raising_interrupts()
         is_guarded = bool(out) or checkpoint is not None or raise_interrupt
@@ -315,6 +322,21 @@ class VMC_IRL(private.VMCHooks):
         # A step that a callback stopped is dropped.
         self._pending = None
         return loggers
+
+    @property
+    def auditor(self) -> Auditor:
+        """:meta private:"""
+        return self._auditor
+
+    def go_back(self, parameters: PyTree, energy: float, error: float) -> None:
+        """Leave a false peak for earlier parameters, whose energy is known.
+
+        :meta private:
+        """
+        self.state.parameters = parameters
+        self._step.start_again()
+        known = {"energy": energy, "energy_error": error, "v_score": np.nan}
+        self._store_report(self._report | known | {"accepted": 0, "undone": 1.0})
 
     def save_checkpoint(self, path: PathLike) -> None:
         """Atomically save all that is needed to go on as if never stopped.

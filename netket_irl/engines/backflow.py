@@ -1,7 +1,6 @@
 """The engine that trains a ``FermionicBackflow`` or a ``SpinorBackflow`` on samples."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +10,7 @@ from netket_irl import archive
 from netket_irl.chemistry.molecule import Molecule, molecule_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import announce
+from netket_irl.engines.backflow_ending import measure, warn_of_accuracy
 from netket_irl.engines.backflow_race import (
     SECTOR_ROUNDS,
     entrants,
@@ -23,8 +23,6 @@ from netket_irl.engines.backflow_symmetry import next_sectors
 from netket_irl.engines.backflow_training import (
     DEFAULT_STEPS,
     FIRST_SAMPLES,
-    OUT_OF_STEPS,
-    OUT_OF_TIME,
     PROJECTION_DUE,
     SETTLED,
     train,
@@ -34,7 +32,7 @@ from netket_irl.engines.base import Engine, Job
 from netket_irl.engines.locality import localised
 from netket_irl.engines.trained import Trained
 from netket_irl.engines.wishes import Wishes
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicBackflow, SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
@@ -48,23 +46,11 @@ BURN_IN, SWAP_BURN_IN = 32, 8
 # The most of max_time that a race takes. With fewer steps, there is no race of starts.
 RACE_SHARE, LEAST_RACED_STEPS = 0.2, 100
 # A projection must leave room for so many steps, or plain ones would gain more.
-LEAST_PROJECTED_STEPS = 200
+LEAST_PROJECTED_STEPS = 120
 # The most images if there is no deadline to bound them.
 UNTIMED_IMAGES = 4
 # A run with up to so many basis states soon sums them all, and needs no projection.
 FEW_STATES = 1024
-# The energy's error bar need be no smaller than this part of the accuracy.
-ERROR_SHARE = 0.1
-# A first estimate of the energy is refined by one more like it for this many steps
-# trained, which keeps its cost near a tenth of theirs.
-STEPS_PER_ESTIMATE = 32
-# The part of the time left that the fresh energy takes, since its last batch runs over.
-ENERGY_TIME = 0.8
-
-REMEDIES = {
-    OUT_OF_TIME: " Raise max_time (--max-time) for a lower energy.",
-    OUT_OF_STEPS: " Raise steps (--steps) for a lower energy.",
-}
 
 
 class BackflowEngine(Engine):
@@ -121,20 +107,12 @@ class BackflowEngine(Engine):
             projected = self._projected(trained, job)
             if projected is not trained or reason != SETTLED:
                 trained, reason = projected, train(projected.driver, job, False)
-        announce("sampling the energy and the properties afresh", job.show_progress)
-        _measure(trained, wishes, reason)
+        announce("sampling the energy and its bounds afresh", job.show_progress)
+        measure(trained, wishes, reason)
         if task.checkpoint:
             trained.driver.save_checkpoint(task.checkpoint)
         warn_of_mixed_spins(trained)
-        if wishes.accuracy is not None and not trained.converged:
-            warnings.warn(
-                f"Whether the accuracy of {wishes.accuracy:g}{trained.system.unit} was "
-                "met is unknown, as a backflow has no estimate of "
-                f"{trained.system.exact_name}. Training ended because {reason}."
-                + REMEDIES.get(reason, ""),
-                IRLWarning,
-                stacklevel=3,
-            )
+        warn_of_accuracy(trained, reason)
         return [trained]
 
     def _driver_of(
@@ -264,18 +242,3 @@ def _step_time(driver: VMC_IRL) -> float:
     began = time.monotonic()
     fresh_ending(driver)
     return (time.monotonic() - began) * FIRST_SAMPLES / (MIN_BATCHES * BATCH)
-
-
-def _measure(trained: Trained, wishes: Wishes, reason: str) -> None:
-    """Without a deadline no clock decides, so that a seed fixes the result."""
-    driver, readout = trained.driver, trained.readout()
-    # The summary reads these, and the time for them is part of max_time.
-    _ = readout.one_body, readout.spin_squared
-    if (ending := driver.outcome.ending_of(driver.state)) is None:
-        began, ending = time.monotonic(), fresh_ending(driver)
-        now, repeats = time.monotonic(), max(driver.step_count / STEPS_PER_ESTIMATE, 1)
-        target = max(ending.error / repeats**0.5, ERROR_SHARE * (wishes.accuracy or 0))
-        seconds = ENERGY_TIME * (wishes.deadline - now)
-        if archive.agreed(bool(ending.error > target and seconds >= now - began)):
-            ending = fresh_ending(driver, seconds=seconds, target_error=target)
-    driver.outcome.ending = ending._replace(stop_reason=reason)

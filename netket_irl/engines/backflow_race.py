@@ -124,7 +124,7 @@ def winner(
 def _scored(driver: VMC_IRL, n_steps: int) -> tuple[float, float]:
     """The energy over the last half of so many more steps, and its error."""
     log = nk.logging.RuntimeLog()
-    driver.run(n_steps, out=log, show_progress=False, raise_interrupt=True)
+    driver.run(n_steps, out=log, show_progress=False, raise_interrupt=True, audit=False)
     if not driver.report["energy_error"]:
         return driver.report["energy"], 0.0
     energies = np.real(log.data["Energy"]["Mean"])[-n_steps // 2 :]

@@ -63,7 +63,7 @@ def steer(driver: VMC_IRL, molecule: Molecule, deadline: float) -> None:
     for _ in range(STEERED_STEPS):
         if archive.agreed(time.monotonic() > deadline):
             break
-        steering.run(1, show_progress=False, raise_interrupt=True)
+        steering.run(1, show_progress=False, raise_interrupt=True, audit=False)
     driver.stepper.step.restore(steering.stepper.step.memory())
 
 

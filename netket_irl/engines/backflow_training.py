@@ -34,8 +34,9 @@ DEFAULT_STEPS = 300
 MAX_STEPS = 100_000
 # Stands in for no accuracy: every fall in the energy is worth waiting for.
 ANY_FALL = 1e-12
-# The part of max_time that is kept for the properties and the fresh energy.
-FINAL_SHARE = 0.1
+# The part of max_time that is kept for the properties, the energy and its bounds.
+# If it is less than steps take for so many samples, it grows, up to the larger part.
+FINAL_SHARE, FINAL_SAMPLES, MOST_FINAL_SHARE = 0.1, 8192, 0.25
 
 SETTLED = "the energy has stopped falling by more than the accuracy"
 PROJECTION_DUE = "a projection is due"
@@ -56,7 +57,7 @@ def train(driver: VMC_IRL, job: Job, may_project: bool) -> str:
         steps = DEFAULT_STEPS
     # Steps that were taken outside `solve`, or saved in format 2, left no energies.
     driver.outcome.energies += [np.nan] * (done - len(driver.outcome.energies))
-    schedule = _Schedule(wishes.accuracy or ANY_FALL, training_deadline(wishes))
+    schedule = _Schedule(wishes)
     if may_project:
         last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
         schedule.plain_until = last, wishes.began + PLAIN_SHARE * wishes.seconds
@@ -71,6 +72,7 @@ def train(driver: VMC_IRL, job: Job, may_project: bool) -> str:
             callback=[StepBar(bar), schedule],
             show_progress=False,
             raise_interrupt=True,
+            audit=False,
         )
     if isinstance(step, SampledStep):
         is_new = _set_parameters(state, step.averaged(state))
@@ -91,14 +93,13 @@ def _set_parameters(state: nk.vqs.VariationalState, parameters: Any) -> bool:
 class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
     """Sets each step's samples. Begins no step that would end after the deadline."""
 
-    accuracy: float = struct.field(pytree_node=False, serialize=False)
-    deadline: float = struct.field(pytree_node=False, serialize=False)
+    wishes: Wishes = struct.field(pytree_node=False, serialize=False)
     reason: str = struct.field(pytree_node=False, serialize=False)
     plain_until: tuple[float, float] = struct.field(pytree_node=False, serialize=False)
     _starts: list[float] = struct.field(pytree_node=False, serialize=False)
 
-    def __init__(self, accuracy: float, deadline: float) -> None:
-        self.accuracy, self.deadline = accuracy, deadline
+    def __init__(self, wishes: Wishes) -> None:
+        self.wishes = wishes
         self.reason, self._starts, self.plain_until = "", [], (np.inf, np.inf)
 
     def on_step_start(self, step: int, log_data: dict, driver: Any) -> None:
@@ -121,9 +122,12 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
             return EIGENSTATE
         # The first step compiles, and says nothing of the others.
         expected = self._starts[-1] - self._starts[-2] if len(self._starts) > 2 else 0
-        if self._starts[-1] + expected >= self.deadline:
+        wishes, needed = self.wishes, expected * FINAL_SAMPLES / driver.state.n_samples
+        kept = min(needed, MOST_FINAL_SHARE * wishes.seconds)
+        deadline = min(training_deadline(wishes), wishes.deadline - kept)
+        if self._starts[-1] + expected >= deadline:
             return OUT_OF_TIME
-        if has_settled(driver.outcome.energies, self.accuracy):
+        if has_settled(driver.outcome.energies, wishes.accuracy or ANY_FALL):
             return SETTLED
         last_step, last_time = self.plain_until
         is_due = driver.step_count >= last_step or self._starts[-1] >= last_time

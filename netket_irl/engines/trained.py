@@ -18,6 +18,7 @@ from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.fock import ci_array
 from netket_irl.hamiltonian.system import CALLER, System
 from netket_irl.readout import Readout
+from netket_irl.refinement.refined import Refined
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 
 Value = TypeVar("Value")
@@ -84,10 +85,18 @@ class Trained:
         return is_close or self.driver.outcome.is_contested
 
     @property
+    def refined(self) -> Refined | None:
+        """That of the present parameters, if their run made one."""
+        ending = self.driver.outcome.ending_of(self.state)
+        return Refined.from_dict(ending.refined) if ending and ending.refined else None
+
+    @property
     def accuracy_met(self) -> bool | None:
-        """``None`` if no accuracy was asked for."""
+        """``None`` if no accuracy was asked for, or samples cannot tell."""
         if (accuracy := self.driver.outcome.accuracy) is None:
             return None
+        if not self.readout().is_listed:
+            return self.refined.is_within(accuracy) if self.refined else None
         if not (estimate := self.estimate()) or self.is_contested:
             return False
         return estimate.is_within(*self.readout().energy, accuracy)

@@ -2,19 +2,16 @@
 
 import time
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from netket_irl.chemistry.active_space import whole_number
+from netket_irl.arguments import checked_count, checked_positive
 from netket_irl.engines import ENGINES, engine_named
 from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.models.sizing import parameter_count
 
-# Seeds and counts must fit JAX's 32-bit integers.
-LARGEST_COUNT = 2**31
 # The ARNN's steps by default. Each is a whole fit, and the first gains the most.
 DEFAULT_FITS = 5
 # What an ARNN aims at if it is given a max_time alone.
@@ -54,10 +51,12 @@ class Wishes:
         return cls(
             model,
             None if n_parameters is None else parameter_count(n_parameters),
-            None if accuracy is None else _positive("accuracy", accuracy, "an energy"),
+            None
+            if accuracy is None
+            else checked_positive("accuracy", accuracy, "an energy"),
             None
             if max_time is None
-            else _positive("max_time", max_time, "a number of seconds"),
+            else checked_positive("max_time", max_time, "a number of seconds"),
             None if steps is None else checked_count("steps", steps, 0),
             checked_count("seed", seed, 0),
         )
@@ -94,20 +93,3 @@ class Wishes:
     def n_fits(self) -> int:
         """The most steps for an ARNN."""
         return DEFAULT_FITS if self.steps is None else self.steps
-
-
-def checked_count(name: str, value: Any, least: int) -> int:
-    """The value, if it is a whole number in range."""
-    if not least <= (count := whole_number(name, value)) < LARGEST_COUNT:
-        raise InputError(f"{name} must lie between {least} and 2**31, got {value}.")
-    return count
-
-
-def _positive(name: str, value: Any, kind: str) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not 0 < float(value) < np.inf
-    ):
-        raise InputError(f"{name} must be {kind} above 0, got {value!r}.")
-    return float(value)

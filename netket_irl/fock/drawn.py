@@ -34,6 +34,12 @@ class DrawnRows(Connections):
     ends: np.ndarray
     cutoffs: np.ndarray
 
+    @property
+    def counted(self) -> np.ndarray:
+        sizes = np.maximum(abs(self.element), self.cutoffs[self.row])
+        sizes[self.ends[:-1]] = abs(self.element[self.ends[:-1]])
+        return np.copysign(sizes, self.element)
+
     def select(self, rows: np.ndarray) -> "DrawnRows":
         sizes = np.diff(self.ends)[rows]
         ends = np.append(0, np.cumsum(sizes))

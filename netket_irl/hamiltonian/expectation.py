@@ -129,13 +129,18 @@ def _rows_within(operator: Any) -> TermRows | None:
     return TermRows(kept, space.size)
 
 
-def _expect(state: nk.vqs.MCState, operator: Any, chunk_size: int | None) -> Any:
-    """NetKet's own, but for this package's models under a fermion operator."""
+def lean_rows(state: nk.vqs.MCState, operator: Any) -> TermRows | None:
+    """Those of NetKet's fermion operator, if the state has a model of this package."""
     is_ours = type(state.model).__module__.startswith("netket_irl.")
     is_listable = (
         is_ours and state.hilbert == operator.hilbert and not _is_traced(state)
     )
-    if is_listable and (source := _rows_within(operator)):
+    return _rows_within(operator) if is_listable else None
+
+
+def _expect(state: nk.vqs.MCState, operator: Any, chunk_size: int | None) -> Any:
+    """NetKet's own, but for this package's models under a fermion operator."""
+    if source := lean_rows(state, operator):
         values = local_values(source, state, chunk_size)
         operator = _KnownValues(operator.hilbert, values)
     general = nk.vqs.MCState, nk.operator.AbstractOperator, type(chunk_size)

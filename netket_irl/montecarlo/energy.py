@@ -68,7 +68,7 @@ def sample_energy(
         drawn = state.sample(chain_length=length, n_discard_per_chain=discarded)
         samples = devices.to_host(drawn).reshape(-1, state.hilbert.size)
         if not n_batches:
-            drawing = _calibrated(source, psi, samples)
+            drawing = calibrated(source, psi, samples)
         links = drawing.rows(source, samples, np.ones(len(samples), int))
         local, noise = links.local_energies_and_noise(links.evaluated(psi))
         if not n_batches:
@@ -94,7 +94,7 @@ def fresh_samples(state: nk.vqs.MCState, length: int) -> np.ndarray:
     return np.concatenate(pieces, axis=1)[:, -length:]
 
 
-def _calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawing:
+def calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawing:
     """Fine enough for this state: one coarse batch would outweigh many good ones."""
     rows = samples[:: max(len(samples) // TRIAL_ROWS, 1)]
     drawing = Drawing().started(source, rows)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import netket as nk
 import numpy as np
+import scipy.sparse
 
 from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
@@ -16,6 +17,8 @@ from netket_irl.montecarlo.amplitudes import double
 OPERATOR_BLOCK = 256
 # SplitMix64's multipliers, with a shift that folds the high bits into the low ones.
 HASH_MULTIPLIERS, HASH_SHIFT = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB), np.uint64(31)
+# Terms that cancel leave at most this share of the largest element.
+CANCELLED = 1e-13
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,56 @@ class Connections:
     def local_energies_and_noise(self, log_psi: np.ndarray) -> tuple[np.ndarray, ...]:
         """The local energies, and for each an estimate of the variance of its draw."""
         return self.local_energies(log_psi), np.zeros(len(self.own))
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Each element as it counts in a sum."""
+        return self.element
+
+    def split(self) -> tuple[np.ndarray, "Hops"]:
+        """The diagonal, and the other elements with each pair once."""
+        count, elements = len(self.own), double(self.counted)
+        is_own = self.column == self.own[self.row]
+        diagonal = np.bincount(self.row[is_own], elements[is_own].real, count)
+        matrix = scipy.sparse.csr_array(
+            (np.where(is_own, 0, elements), (self.row, self.column)),
+            (count, len(self.configurations)),
+        )
+        sizes = abs(matrix.data)
+        matrix.data[sizes <= CANCELLED * sizes.max(initial=0)] = 0
+        matrix.eliminate_zeros()
+        return diagonal, Hops(matrix.indptr, matrix.indices, matrix.data)
+
+
+class Hops(NamedTuple):
+    """Elements off the diagonal. Row ``i`` has those from ``ends[i]`` to the next."""
+
+    ends: np.ndarray
+    column: np.ndarray
+    element: np.ndarray
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each row's value, for each of its elements."""
+        return np.repeat(values, np.diff(self.ends))
+
+    def reduced(
+        self, values: np.ndarray, join: np.ufunc = np.add, empty: float = 0.0
+    ) -> np.ndarray:
+        """The elements' values joined over each row."""
+        joined = join.reduceat(np.append(values, empty), self.ends[:-1])
+        return np.where(np.diff(self.ends) > 0, joined, empty)
+
+    def taken(
+        self, odds: np.ndarray, rng: np.random.Generator, links: Connections
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An element of each row and its target; without odds, 0 and the row itself."""
+        totals = self.reduced(odds)
+        running = np.cumsum(odds / self.spread(np.where(totals > 0, totals, 1)))
+        points = np.append(0, running)[self.ends[:-1]] + rng.random(len(totals))
+        places = np.minimum(np.searchsorted(running, points), self.ends[1:] - 1)
+        places = np.where(totals > 0, places, -1)
+        targets = np.where(places < 0, links.own, np.append(self.column, 0)[places])
+        return np.append(self.element, 0)[places], links.configurations[targets]
 
 
 class RowSource(Protocol):

@@ -96,7 +96,7 @@ class FullSumStep(Step):
     def __init__(
         self, hamiltonian: Any, state: nk.vqs.VariationalState, options: StepOptions
     ) -> None:
-        matrix = _sparse_matrix(hamiltonian)
+        matrix = sparse_matrix(hamiltonian)
         require_hermitian_matrix(matrix)
         self._dtype = matrix.dtype
         size = matrix.shape[0]
@@ -274,7 +274,7 @@ def _eigenbasis(network: Network, rows: Rows, mode: Mode) -> Eigenbasis:
     )
 
 
-def _sparse_matrix(hamiltonian: Any) -> Any:
+def sparse_matrix(hamiltonian: Any) -> Any:
     if not isinstance(hamiltonian, nk.operator.DiscreteOperator):
         raise UnsupportedError(
             "The full sum needs an operator with matrix elements, but got a "

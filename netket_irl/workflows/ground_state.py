@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from netket_irl.arguments import checked_count
 from netket_irl.chemistry.molecule import molecule_of, paths_of, system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.driver.checkpoint import write_unfitted
@@ -12,7 +13,7 @@ from netket_irl.driver.outcome import Outcome
 from netket_irl.engines import engine_named, pilot
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.lattice_pin import LatticePin
-from netket_irl.engines.wishes import Wishes, checked_count
+from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists, require_run_outputs
 from netket_irl.hamiltonian.system import System
@@ -61,7 +62,7 @@ def solve(
             hartree or an operator's units. An ARNN's orbitals, set and size are then
             chosen and grown to meet it. If they fall short, a warning says so, and
             ``accuracy_met`` is false. A backflow is trained until its energy falls
-            by less, and cannot tell whether it is met.
+            by less, and is judged by ``Result.refined``.
         max_time: The seconds for the whole call. The set-up, and one small fit or a
             short final sampling, are always finished. With it, an ARNN's `accuracy`
             is 1e-6 by default.

@@ -23,6 +23,7 @@ from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
 from netket_irl.fock import ci_array, density, determinants
 from netket_irl.readout import Readout
+from netket_irl.refinement.refined import Refined
 from netket_irl.workflows.array_like import ArrayLike
 from netket_irl.workflows.transitions import (
     require_same_molecule,
@@ -153,10 +154,19 @@ class Result(ArrayLike):
         """Whether :attr:`energy` lies within :attr:`accuracy` of the estimate of FCI.
 
         It must do so with two error bars to spare. ``None`` if none was asked for.
-        It is false while another state may lie lower, and for a backflow, since
-        nothing shows how far FCI lies.
+        It is false while another state may lie lower. A backflow's is false if the
+        least distance of :attr:`refined` is more, true if an exact distance is less,
+        and otherwise ``None``.
         """
         return self._trained.accuracy_met
+
+    @property
+    def refined(self) -> Refined | None:
+        """A backflow's lower bounds and distance from exact, as from :func:`refine`.
+
+        A run has them if it had a `max_time`, or took 100 steps.
+        """
+        return self._trained.refined
 
     @property
     def leak(self) -> float:
@@ -366,6 +376,7 @@ class Result(ArrayLike):
             "natural_occupations_error": self._occupation_errors().tolist(),
             "model": self.model,
             "model_reason": self.model_reason,
+            "refined": self.refined and self.refined.to_dict(),
         }
 
     @property

@@ -70,7 +70,7 @@ def test_a_backflow_says_that_its_distance_is_unknown_and_resumes(capsys):
     again = "--resume", "--steps", "20", "--json", "--compare"
     found = json.loads(printed(capsys, *command, *again).out)
     assert (found["n_steps"], found["accuracy"]) == (20, 1e-3)
-    assert found["accuracy_met"] is False and found["fci_estimate"] is None
+    assert found["accuracy_met"] is found["fci_estimate"] is found["refined"] is None
     assert -4 * found["energy_error"] < found["energy"] - found["compare"]["fci"] < 0.02
     assert abs(found["dipole"][2]) < 4 * found["dipole_error"][2] + 0.1
     assert len(plots.read_trace("run").steps) == 21

@@ -106,7 +106,7 @@ def test_a_state_too_large_to_list_refuses_only_what_needs_the_list(monkeypatch)
 def test_an_accuracy_is_never_claimed_and_the_time_ends_the_run():
     with pytest.warns(IRLWarning, match="is unknown.*time ran out. Raise max_time"):
         result = irl.solve(cation(), accuracy=1.0, max_time=1e-3, **SMALL)
-    assert result.accuracy == 1.0 and result.accuracy_met is False
+    assert result.accuracy == 1.0 and result.accuracy_met is None
     assert result.fci_estimate is result.fci_estimate_error is None
     energy = energy_of(result.state, result.molecule)
     assert result.energy == pytest.approx(energy, abs=4 * result.energy_error)

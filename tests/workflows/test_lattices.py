@@ -66,7 +66,7 @@ def test_an_arnn_gives_the_levels_and_the_sites_densities(accuracy, exchange, tm
 def test_a_backflow_keeps_the_sites_and_speaks_in_the_operators_units(tmp_path):
     operator, path = model(exchange=0.2), tmp_path / "saved"
     matrix = dense(operator)
-    with pytest.warns(IRLWarning, match="estimate of the ground state") as caught:
+    with pytest.warns(IRLWarning, match="from the ground state") as caught:
         irl.solve(operator, model="backflow", accuracy=1e-9, steps=1, checkpoint=path)
         result = irl.solve(operator, steps=2, resume=path)
     assert not any(re.search(r"\bHa\b|FCI", str(x.message)) for x in caught)

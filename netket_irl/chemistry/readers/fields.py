@@ -1,6 +1,5 @@
 """The words of a text: its fields, numbers and units."""
 
-import operator
 import re
 import unicodedata
 from typing import Any
@@ -56,14 +55,6 @@ def parse_number(text: str) -> float | None:
     """Read a decimal with an exponent marked E, D, Q or ``*^``; else ``None``."""
     match = _NUMBER.fullmatch(text.strip().lower())
     return float(f"{match[1]}e{match[2] or 0}") if match else None
-
-
-def whole_number(name: str, value: Any) -> int:
-    """An integer argument, or an error that names it."""
-    try:
-        return operator.index(value)
-    except TypeError:
-        raise InputError(f"{name} must be an integer, got {value!r}.") from None
 
 
 def quoted(value: Any) -> str:

@@ -236,6 +236,11 @@ class History:
         self.least_shift = min(SHIFT_RISE * self.least_shift, MAX_SHIFT)
         self.forget_havens()
 
+    def more_careful(self) -> "History":
+        """A new one, which trusts weak directions less for good."""
+        shift = min(SHIFT_RISE * self.least_shift, MAX_SHIFT)
+        return History(least_shift=shift, shift=max(shift, FIRST_SHIFT), age=self.age)
+
     def forget_havens(self) -> None:
         """So that no later step goes back to one."""
         self.havens, self.haven_energy = _empty(), _empty()

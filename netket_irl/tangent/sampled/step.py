@@ -83,6 +83,9 @@ class SampledStep(Step):
         self._history = History.from_memory(memory)
         self._full_sum_memory = {key: memory[key] for key in self._full_sum_memory}
 
+    def start_again(self) -> None:
+        self._history = self._history.more_careful()
+
     def averaged(self, state: nk.vqs.VariationalState) -> PyTree:
         """The mean of the last steps' parameters, if it keeps one; else the state's."""
         network, history = Network(state, self._options), self._history

@@ -1,0 +1,38 @@
+"""Checks of the plain numbers that a caller gives."""
+
+import operator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from netket_irl.errors import InputError
+
+# Seeds and counts must fit JAX's 32-bit integers.
+LARGEST_COUNT = 2**31
+
+
+def whole_number(name: str, value: Any) -> int:
+    """An integer argument, or an error that names it."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise InputError(f"{name} must be an integer, got {value!r}.") from None
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    """The value, if it is a whole number in range."""
+    if not least <= (count := whole_number(name, value)) < LARGEST_COUNT:
+        raise InputError(f"{name} must lie between {least} and 2**31, got {value}.")
+    return count
+
+
+def checked_positive(name: str, value: Any, kind: str) -> float:
+    """The value, if it is finite and above 0."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not 0 < float(value) < np.inf
+    ):
+        raise InputError(f"{name} must be {kind} above 0, got {value!r}.")
+    return float(value)

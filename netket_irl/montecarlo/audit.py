@@ -1,0 +1,76 @@
+"""Holds a state's own chains against new ones on a flatter distribution."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_irl.montecarlo.moments import Moments
+from netket_irl.montecarlo.survey import Figures, Survey
+
+# Energies contradict each other at this many standard errors.
+CONTRADICTION = 5.0
+# New chains that stay lower than the state's own by this many have not reached them.
+UNREACHED = 3.0
+# A variance is understated by the first factor with so many errors to spare, or by the
+# second whatever they are: flat chains may have met a peak only once.
+UNDERSTATED, SPARE, FAR_UNDERSTATED = 2.0, 2.0, 10.0
+# Chains are stuck if their means spread by this share of what single samples do, and
+# the new ones have an error bar so many times smaller.
+STUCK_SHARE, STUCK_ERRORS = 0.6, 2.0
+# Weights whose logarithms have this spread keep about a tenth of the samples' worth.
+WEIGHT_SPREAD = 1.5
+# Flatter chains would spend all their time where the state has nothing.
+LEAST_POWER = 0.5
+
+
+class Finding(NamedTuple):
+    """What the state's own chains show, what the new ones do, and what differs."""
+
+    shown: Figures
+    found: Figures
+    error: float
+    has_wrong_energy: bool
+    has_wrong_variance: bool
+    is_stuck: bool
+
+
+def flattest_power(own: Survey) -> float:
+    """The lowest whose samples can still be weighed back, which rises with the size."""
+    spread = own.figures()[0].height_spread
+    return max(2 - WEIGHT_SPREAD / max(spread, 1.0), LEAST_POWER)
+
+
+def compared(own: Moments, flat: Survey, variance: float | None = None) -> Finding:
+    """`variance` replaces what the own chains show, if more samples have shown it.
+
+    Flat chains find a peak that lies far away. The paths of the own ones find the
+    variance at the state's near zeros, which no power of it would reach.
+    """
+    (shown, bars), (found, errors) = own.survey.figures(), flat.figures()
+    shown = shown._replace(variance=variance or shown.variance)
+    count = flat.n_effective
+
+    def joint(spread: float, own_error: float, flat_error: float) -> float:
+        """If the own chains are right, one sample errs by no more than the `spread`."""
+        return np.hypot(own_error, np.clip(flat_error, spread / count**0.5, spread))
+
+    shortfall = shown.height - found.height
+    has_reached = shortfall <= UNREACHED * joint(
+        shown.height_spread, bars.height, errors.height
+    )
+    noise = joint(shown.variance**0.5, bars.energy, errors.energy)
+    is_wrong = has_reached and abs(found.energy - shown.energy) > CONTRADICTION * noise
+    between = STUCK_SHARE * (shown.variance / len(own.survey.samples)) ** 0.5
+    is_stuck = has_reached and bars.energy > max(between, STUCK_ERRORS * errors.energy)
+    near, near_error = own.variance()
+    is_near = near - SPARE * near_error > UNDERSTATED * shown.variance
+    surely = found.variance - SPARE * errors.variance
+    far = max(surely / UNDERSTATED, found.variance / FAR_UNDERSTATED)
+    return Finding(
+        shown,
+        found._replace(variance=near) if is_near else found,
+        errors.energy,
+        bool(is_wrong),
+        bool(is_near or has_reached and far > shown.variance),
+        bool(is_stuck),
+    )

@@ -1,0 +1,162 @@
+"""The first three moments of an operator in a state, from paths of two hops.
+
+With ``f = (H - E) psi`` they are ``<psi|f>``, ``<f|f>`` and ``<f|H - E|f>``. The last
+is a sum over configurations and over their hops. A path from a sample gives two terms
+of each, for the price of three rows.
+
+``f`` need not be small where ``psi`` is, and may be all that there is. So the end of
+the first hop is a sample too, and every term is divided by the *cover*: the chance that
+either way leads to it. That bounds the terms, and reaches the zeros of ``psi``.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netket_irl.montecarlo.rows import Connections
+from netket_irl.montecarlo.sums import ChainSums, jackknife
+from netket_irl.montecarlo.survey import Survey
+
+# One sample in so many begins a path, since the energy needs the most.
+SAMPLES_PER_PATH = 4
+# The squared local energy is a control variate up to so many variances.
+LARGEST_CONTROL = 25.0
+
+
+class _Points(NamedTuple):
+    """Configurations, with amplitudes in the unit ``exp(level)`` of their cover.
+
+    Attributes:
+        f: The mean of two independent draws.
+        square: Their product, which the noise of neither biases.
+        fed: The sum over a third draw's hops.
+        reach: The sum of those hops' sizes.
+        hop: The element of one of them, taken by its size.
+        target: Where that one leads.
+    """
+
+    level: np.ndarray
+    psi: np.ndarray
+    diagonal: np.ndarray
+    f: np.ndarray
+    square: np.ndarray
+    fed: np.ndarray
+    reach: np.ndarray
+    hop: np.ndarray
+    target: np.ndarray
+
+
+class Moments:
+    """Adds paths to the batches of a survey that has begun.
+
+    Attributes:
+        reach: The mean sum of a row's hops, by size.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self._reader = survey, survey.reader
+        figures = survey.figures()[0]
+        self._centre, self._cap = figures.energy, LARGEST_CONTROL * figures.variance
+        self._sums = ChainSums(len(survey.samples))
+        (reach,) = self._reader.map(_reach, survey.samples[:, -1])
+        self.reach = float(reach.mean()) or 1.0
+
+    def __len__(self) -> int:
+        return len(self._sums)
+
+    def advance(self) -> None:
+        """Take in one more batch of samples, and its paths."""
+        survey = self.survey
+        survey.advance()
+        starts = survey.samples[:, ::SAMPLES_PER_PATH]
+        x = self._points(starts.reshape(-1, starts.shape[-1]))
+        y = self._points(x.target)
+        z = self._points(y.target)
+        with np.errstate(all="ignore"):
+            # A drawn element has no part in the cover, so it brings no sample.
+            odds = x.reach / self.reach * (abs(x.hop) > self._reader.cutoff)
+            # A chain can start on a zero of the state.
+            first, second = (
+                np.where(x.psi != 0, (2 - survey.power) * at.level, -np.inf)
+                for at in (x, y)
+            )
+            terms = np.stack([self._terms(x, y), self._terms(y, z)], axis=-1)
+            second = np.where(odds > 0, second + np.log(odds), -np.inf)
+            weights = np.stack([first, second], axis=-1)
+        self._sums.add(len(survey.sums) - 1, terms.reshape(4, -1), weights.ravel())
+
+    def _points(self, x: np.ndarray) -> _Points:
+        n_draws = 3 if self._reader.cutoff else 1
+        arrays = self._reader.map(self._row, np.repeat(x, n_draws, axis=0))
+        level, psi, diagonal, fed, *hop = (a[::n_draws] for a in arrays)
+        feeds = arrays[3].reshape(-1, n_draws).T
+        one, other = (diagonal * psi + feeds[k % n_draws] for k in (1, 2))
+        square = (one.conj() * other).real
+        return _Points(level, psi, diagonal, (one + other) / 2, square, fed, *hop)
+
+    def _row(self, links: Connections, logs: np.ndarray) -> tuple[np.ndarray, ...]:
+        diagonal, hops = links.split()
+        own, near, sizes = logs[links.own], logs[hops.column], abs(hops.element)
+        power = self.survey.power
+        heights = np.where(sizes > self._reader.cutoff, near.real, -np.inf)
+        top = np.maximum(own.real, hops.reduced(heights, np.maximum, -np.inf))
+        is_covered = top > -np.inf
+        top = np.where(is_covered, top, 0)
+        around = hops.reduced(sizes * np.exp(power * (heights - hops.spread(top))))
+        cover = np.exp(power * (own.real - top)) + around / self.reach
+        level = top + np.log(cover) / power
+        unit = np.where(is_covered, level, np.inf)
+        element, target = hops.taken(sizes, self._reader.rng, links)
+        return (
+            level,
+            _amplitudes(own, unit),
+            diagonal - self._centre,
+            hops.reduced(hops.element * _amplitudes(near, hops.spread(unit))),
+            hops.reduced(sizes),
+            element,
+            target,
+        )
+
+    def _terms(self, here: _Points, there: _Points) -> np.ndarray:
+        """Those of the moments 0 to 3 at some points, and along their hops.
+
+        Less the control, a hop's term is the squared change of the local energy along
+        it, which does not grow with the system.
+        """
+        own, other = (np.fmin(abs(p.f / p.psi) ** 2, self._cap) for p in (here, there))
+        pair = here.f.conj() * there.f - (own + other) / 2 * here.psi.conj() * there.psi
+        rise = there.level - here.level
+        share = 2 * np.exp(rise - np.logaddexp(0, self.survey.power * rise))
+        along = here.reach * share * (np.exp(1j * np.angle(here.hop)) * pair).real
+        third = here.diagonal * here.square + own * (here.psi.conj() * here.fed).real
+        first = (here.psi.conj() * here.f).real
+        return np.array([abs(here.psi) ** 2, first, here.square, third + along])
+
+    def estimate(self, function: Callable[[float, float, float], Any]) -> tuple:
+        """A function of the energy and the two central moments, and its errors."""
+        count, centre = len(self.survey.sums), self.survey.centre
+        groups = self.survey.sums.groups(count)[:, :2], self._sums.groups(count)
+        return jackknife(
+            np.hstack(groups),
+            lambda sums: function(centre + sums[1] / sums[0], *_central(sums[2:])),
+        )
+
+    def variance(self) -> tuple[float, float]:
+        """With what lies where the state is small or zero, and the standard error."""
+        value, error = self.estimate(lambda energy, variance, third: variance)
+        return max(float(value), 0.0), float(error)
+
+
+def _central(sums: np.ndarray) -> tuple[float, float]:
+    _, mean, square, cube = sums / sums[0]
+    return square - mean**2, cube - 3 * mean * square + 2 * mean**3
+
+
+def _amplitudes(logs: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return np.where(logs.real > -np.inf, np.exp(logs - unit), 0)
+
+
+def _reach(links: Connections, logs: np.ndarray) -> tuple[np.ndarray]:
+    hops = links.split()[1]
+    return (hops.reduced(abs(hops.element)),)

@@ -1,0 +1,1 @@
+"""After training: lower bounds on top of a network, and its distance from exact."""

@@ -1,0 +1,170 @@
+"""Green-function Monte Carlo in continuous time, with the network's nodes or phases.
+
+A hop whose term in the local energy is negative is a rate. The others stay on the
+diagonal, which keeps the lowest level above the ground state's. The walkers are combed
+after each interval. That biases a finite population, unless its last mean weights are
+carried along.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from netket_irl.montecarlo.rows import Connections
+from netket_irl.montecarlo.sums import jackknife
+from netket_irl.montecarlo.survey import Survey, combed
+from netket_irl.refinement.bound import TOO_SHORT, Bound
+
+# A few walkers relax cheaply, and more keep the model busy. They double each time that
+# their age has grown by the last factor.
+FIRST_WALKERS, MOST_WALKERS, FIRST_INTERVALS, AGEING = 64, 512, 32, 1.4
+# An interval has at most so many jumps, and lets the log weights spread this far.
+JUMPS, WEIGHT_SPREAD = 16, 0.5
+LEAST_ROWS = FIRST_WALKERS * FIRST_INTERVALS * JUMPS
+# The shares of the time to drop at its start: the first after which no fall is seen.
+DROPPED = (0.25, 0.6)
+# The error bar is from so many blocks, of at least so many intervals.
+FEWEST_BLOCKS, MOST_BLOCKS, BLOCK_INTERVALS = 6, 24, 4
+# A fall of so many standard errors between two halves is no chance.
+FALL = 3.0
+# The weights that are carried along may have this spread in their logarithm.
+CARRIED_SPREAD = 0.3
+# A term whose phase is off by less is rounding, in single precision too.
+PHASE_ROUNDING = 1e-4
+
+SIGNS = "the network's signs or phases were held fixed"
+UNSETTLED = "it was still falling; raise max_time"
+CROWDED = "the network guides too poorly for this many walkers; train it further"
+
+
+class _Walkers(NamedTuple):
+    """For each, its local energy, its rate of leaving, and where it will go."""
+
+    energy: np.ndarray
+    rate: np.ndarray
+    target: np.ndarray
+
+
+class Population:
+    """Walkers that begin on the samples of a survey.
+
+    Attributes:
+        has_signs: Whether a sign, a phase or a zero has held a walker back.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        self._reader, self.has_signs = survey.reader, False
+        x = survey.resampled(FIRST_WALKERS)
+        is_negative, is_real = self._reader.map(_kinds, x)
+        # The ground state is then positive, so stray phases would only hide it.
+        self._drops_phases = is_negative.all() and not is_real.all()
+        self._walkers = _Walkers(*self._reader.map(self._look, x))
+        self._centre = float(self._walkers.energy.mean())
+        spread = survey.figures()[0].variance ** 0.5
+        pace = max(self._walkers.rate.mean() / JUMPS, spread / WEIGHT_SPREAD)
+        self._interval = 1 / (pace or 1.0)
+        self._record: list[tuple[int, float, float]] = []
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it has run long enough for an error bar."""
+        return len(self._record) >= FIRST_INTERVALS
+
+    def _look(self, links: Connections, logs: np.ndarray) -> _Walkers:
+        diagonal, hops = links.split()
+        logs = logs.real if self._drops_phases else logs
+        terms = hops.element * np.exp(logs[hops.column] - hops.spread(logs[links.own]))
+        rates = np.maximum(-terms.real, 0)
+        element, target = hops.taken(rates, self._reader.rng, links)
+        is_free = abs(terms.imag) < PHASE_ROUNDING * rates
+        self.has_signs |= not (is_free.all() and element.all())
+        local = diagonal + hops.reduced(terms.real)
+        return _Walkers(local, hops.reduced(rates), target)
+
+    def advance(self) -> None:
+        """Move all walkers through one interval, and comb them."""
+        walkers, rng = _Walkers(*map(np.array, self._walkers)), self._reader.rng
+        count = len(walkers.rate)
+        left, weights = np.full(count, self._interval), np.ones(count)
+        moving, dwelt = np.arange(count), 0.0
+        while len(moving):
+            rate = walkers.rate[moving]
+            loss = rate + walkers.energy[moving] - self._centre
+            # To leave at the rate at which weight is lost takes the noise of the wait
+            # out of the weight. A jump then makes up for the difference.
+            leaving = np.maximum(loss, np.minimum(rate, 1 / self._interval))
+            leaving = np.where(rate > 0, leaving, 0)
+            with np.errstate(divide="ignore"):
+                wait = rng.exponential(size=len(moving)) / leaving
+            wait = np.minimum(wait, left[moving])
+            dwelt += weights[moving] @ (wait * exprel((leaving - loss) * wait))
+            weights[moving] *= np.exp((leaving - loss) * wait)
+            left[moving] -= wait
+            jumps = left[moving] > 0
+            moving = moving[jumps]
+            weights[moving] *= rate[jumps] / leaving[jumps]
+            arrived = self._reader.map(self._look, walkers.target[moving])
+            for array, values in zip(walkers, arrived):
+                array[moving] = values
+        age = (len(self._record) + 1) / FIRST_INTERVALS
+        is_due = age >= AGEING ** np.log2(count / FIRST_WALKERS)
+        kept = combed(weights, min(count * (1 + is_due), MOST_WALKERS), rng)
+        self._walkers = _Walkers(*(array[kept] for array in walkers))
+        self._record.append((count, weights.mean(), dwelt / count))
+
+    def bound(self) -> Bound | str:
+        """The projected energy, or why there is none."""
+        if not self.is_ready:
+            return TOO_SHORT
+        for share in DROPPED:
+            first = int(share * len(self._record))
+            memory = self._memory(first)
+            terms = self._terms(first, memory)
+            older, newer = (self._energy(x) for x in np.array_split(terms, 2))
+            is_falling = older[0] - newer[0] > FALL * np.hypot(older[1], newer[1])
+            if not is_falling:
+                break
+        energy, error = self._energy(terms)
+        if not np.isfinite(energy + error):
+            return CROWDED
+        # What a longer memory would still correct is less than its last half did.
+        bias = self._energy(self._terms(first, memory // 2))[0] - energy
+        is_crowded = memory < first and (memory < 2 or bias > error)
+        doubts = {SIGNS: self.has_signs, UNSETTLED: is_falling, CROWDED: is_crowded}
+        return Bound(energy, error, next((k for k, x in doubts.items() if x), ""))
+
+    def _carried(self, first: int, memory: int) -> np.ndarray:
+        """The log of the mean weights of so many intervals before each later one."""
+        running = np.append(0, np.cumsum(np.log(np.array(self._record)[:, 1])))[:-1]
+        logs = running[first:] - running[first - memory : len(running) - memory]
+        return logs - logs.mean()
+
+    def _memory(self, first: int) -> int:
+        memory = first
+        while memory and self._carried(first, memory).std() > CARRIED_SPREAD:
+            memory = memory * 3 // 4
+        return memory
+
+    def _terms(self, first: int, memory: int) -> np.ndarray:
+        """For each interval: the walkers, the weight lost, and its sum over time."""
+        count, weight, dwelt = np.array(self._record[first:]).T
+        carried = count * np.exp(self._carried(first, memory))
+        return np.c_[count, carried * (1 - weight), carried * dwelt]
+
+    def _energy(self, terms: np.ndarray) -> tuple[float, float]:
+        work, total = np.cumsum(terms[:, 0]) - terms[:, 0], terms[:, 0].sum()
+        longest = total // (BLOCK_INTERVALS * terms[-1, 0])
+        n_blocks = np.clip(longest, FEWEST_BLOCKS, MOST_BLOCKS)
+        starts = np.searchsorted(work, np.arange(n_blocks) / n_blocks * total)
+        starts = np.unique(np.minimum(starts, len(terms) - 1))
+        blocks = np.add.reduceat(terms[:, 1:], starts)
+        rest, error = jackknife(blocks, lambda sums: sums[0] / sums[1])
+        return self._centre + float(rest), float(error)
+
+
+def _kinds(links: Connections, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each hop, whether its element is negative, and its ratio real."""
+    hops = links.split()[1]
+    turns = (logs[hops.column] - hops.spread(logs[links.own])).imag
+    return hops.element == -abs(hops.element), ~(abs(np.sin(turns)) > PHASE_ROUNDING)

@@ -1,0 +1,158 @@
+"""The energies that ``refine`` finds, and the distance that follows from them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import netket as nk
+
+from netket_irl.refinement.bound import Bound
+
+# Each end of the distance allows for so many standard errors.
+ALLOWANCE = 3.0
+# The true distance over the best gain. See `examples/benchmarks/distance.py`.
+MULTIPLE = 5.0
+NAMES = {"network": "Network", "lanczos": "Lanczos step", "fixed_node": "Fixed node"}
+
+
+@dataclass(frozen=True, repr=False)
+class Refined:
+    """A network's energy, two lower ones, and how far it lies above the ground state.
+
+    Each energy is NetKet's ``Stats``, or ``None`` if it could not be had. None of them
+    lies below the ground state's by more than its noise. Print it for a table.
+
+    Attributes:
+        network: ``<psi|H|psi>``, with the variance.
+        lanczos: That of the lowest state in the span of ``psi`` and ``H psi``, or for
+            a ``FullSumState`` after further steps.
+        fixed_node: That of a projection which keeps the network's signs or phases.
+        is_exact: Whether `fixed_node` is the ground-state energy: it met no sign
+            problem, and had settled.
+        distance: The least and the most by which `network` lies above the ground
+            state. The most is a rule of thumb, unless `has_exact_distance`.
+        has_exact_distance: Whether both ends come from the ground-state energy.
+        notes: By an energy's name, why it is missing or what it is.
+    """
+
+    network: nk.stats.Stats | None = None
+    lanczos: nk.stats.Stats | None = None
+    fixed_node: nk.stats.Stats | None = None
+    is_exact: bool = False
+    distance: tuple[float, float] | None = None
+    has_exact_distance: bool = False
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        plain = dict(vars(self))
+        plain["distance"] = self.distance and list(self.distance)
+        for name in NAMES:
+            if (stats := plain[name]) is not None:
+                known = stats.mean, stats.error_of_mean, stats.variance
+                pairs = zip(("mean", "error_of_mean", "variance"), known)
+                plain[name] = {k: x for k, x in pairs if not math.isnan(x)}
+        return plain
+
+    @classmethod
+    def from_dict(cls, plain: dict[str, Any]) -> "Refined":
+        """:meta private:"""
+        stats = {k: plain[k] and nk.stats.Stats(**plain[k]) for k in NAMES}
+        distance = plain["distance"] and tuple(plain["distance"])
+        fields: dict[str, Any] = plain | stats | {"distance": distance}
+        return cls(**fields)
+
+    def is_within(self, accuracy: float) -> bool | None:
+        """Whether the distance is surely within an accuracy, or surely not.
+
+        :meta private:
+        """
+        least, most = self.distance or (0.0, math.inf)
+        if least > accuracy:
+            return False
+        return True if self.has_exact_distance and most <= accuracy else None
+
+    def rows(self, unit: str = "") -> list[tuple[str, str]]:
+        """:meta private:"""
+        rows = []
+        for name, title in NAMES.items():
+            stats, note = getattr(self, name), self.notes.get(name)
+            if stats is None:
+                rows.append((title, f"none: {note}"))
+            else:
+                rows.append((title, _written(stats) + unit + f" ({note})" * bool(note)))
+        words = "unknown"
+        if self.distance:
+            least, most = self.distance
+            words = f"at least {least:.3g}, and by a rule of thumb at most {most:.3g}"
+            if self.has_exact_distance:
+                ends = dict.fromkeys([f"{least:.3g}", f"{most:.3g}"])
+                words = " to ".join(ends)
+            words += f"{unit} above the ground state"
+        return [*rows, ("Distance", words)]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{title:<13} {words}" for title, words in self.rows())
+
+
+def refined_of(
+    network: nk.stats.Stats,
+    lanczos: Bound | str,
+    fixed_node: Bound | str,
+    n_steps: int = 1,
+    note: str = "",
+) -> Refined:
+    """A string stands for a missing bound, and says why. `note` is the network's."""
+    bounds, notes = {}, {"network": note} if note else {}
+    if isinstance(lanczos, Bound) and isinstance(fixed_node, Bound):
+        noise = ALLOWANCE * math.hypot(lanczos.error, fixed_node.error)
+        noise += 1e-9 * abs(lanczos.energy)
+        if not fixed_node.doubt and lanczos.energy < fixed_node.energy - noise:
+            fixed_node = fixed_node._replace(doubt="the Lanczos step went lower")
+    for name, found in (("lanczos", lanczos), ("fixed_node", fixed_node)):
+        if isinstance(found, str):
+            notes[name] = found
+            continue
+        bounds[name] = found
+        if not found.doubt:
+            notes[name] = "the ground state's energy"
+        elif name == "fixed_node":
+            notes[name] = f"an upper bound: {found.doubt}"
+        else:
+            notes[name] = "an upper bound"
+    if n_steps > 1:
+        notes["lanczos"] += f", after {n_steps} steps"
+    exact = [x for x in bounds.values() if not x.doubt]
+    gains = [_gain(network, x) for x in exact or bounds.values()]
+    distance = None
+    if gains:
+        least = max(gain - ALLOWANCE * error for gain, error in gains)
+        gain, error = max(gains, key=lambda pair: pair[0] - pair[1])
+        most = (gain + ALLOWANCE * error) * (1 if exact else MULTIPLE)
+        distance = max(least, 0.0), max(most, 0.0)
+    stats = {k: nk.stats.Stats(x.energy, x.error) for k, x in bounds.items()}
+    return Refined(
+        network,
+        stats.get("lanczos"),
+        stats.get("fixed_node"),
+        isinstance(fixed_node, Bound) and not fixed_node.doubt,
+        distance,
+        bool(exact),
+        notes,
+    )
+
+
+def _gain(network: nk.stats.Stats, bound: Bound) -> tuple[float, float]:
+    """The fall from the network's energy to a bound, and its error."""
+    gain, error = float(network.mean.real) - bound.energy, bound.gain_error
+    if error is None:
+        error = math.hypot(network.error_of_mean, bound.error)
+    return gain, error
+
+
+def _written(stats: nk.stats.Stats) -> str:
+    """To two digits of the error."""
+    if not (error := stats.error_of_mean):
+        return f"{stats.mean:.10f}"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 10)
+    return f"{stats.mean:.{digits}f} +- {error:.{digits}f}"

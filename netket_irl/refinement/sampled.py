@@ -1,0 +1,167 @@
+"""Shares the time among the audit, the Lanczos step and the projection."""
+
+import time
+import warnings
+from typing import Any
+
+import netket as nk
+import numpy as np
+
+from netket_irl import archive
+from netket_irl.driver.auditing import FEWEST_BATCHES, fault_of
+from netket_irl.errors import InputError, IRLWarning
+from netket_irl.montecarlo.audit import compared, flattest_power
+from netket_irl.montecarlo.moments import SAMPLES_PER_PATH, Moments
+from netket_irl.montecarlo.reading import RowReader
+from netket_irl.montecarlo.survey import Survey
+from netket_irl.refinement.bound import TOO_SHORT, Bound
+from netket_irl.refinement.lanczos_step import lanczos_bound
+from netket_irl.refinement.projection import LEAST_ROWS, Population
+from netket_irl.refinement.refined import Refined, refined_of
+
+# The samples of a batch. With fewer batches, an error bar would miss rare ones.
+BATCH, LEAST_BATCHES = 512, 4
+# The audit takes up to so many batches, and past its fewest this share of the time.
+AUDIT_BATCHES, AUDIT_SHARE = 16, 0.1
+# The projection's rows for each of the Lanczos step's: if it has the higher energy, the
+# lower, or no sign problem.
+BEHIND, AHEAD, WITHOUT_SIGNS = 0.25, 1.5, 16.0
+# It begins only if this share of what is left will bring it to an error bar.
+AFFORDABLE = 0.6
+# The shares are set again whenever the rows have grown so much.
+GROWTH = 1.15
+UNAUDITED = "not audited"
+
+
+class SampledRefinement:
+    """Rows decide what is done next, and the clock only when it ends.
+
+    So a seed fixes the result, unless the time runs short.
+    """
+
+    def __init__(
+        self, state: nk.vqs.MCState, operator: Any, reader: RowReader, target: float
+    ) -> None:
+        self._state, self._operator = state, operator
+        self._reader, self._target = reader, target
+        self._length = max(BATCH // state.sampler.n_chains, SAMPLES_PER_PATH)
+        # The sampler is compiled for the state's own length already.
+        if self._length <= state.chain_length <= 2 * self._length:
+            self._length = state.chain_length
+        self._survey: Survey | None = None
+        self._moments: Moments | None = None
+        self._projection: Population | str = TOO_SHORT
+        self._note = UNAUDITED
+
+    def run(self, most_rows: float = np.inf) -> None:
+        """Until the target is met, the rows are spent, or the reader's time is."""
+        survey = self._survey = Survey(self._state, self._reader, self._length)
+        survey.advance(may_draw=True)
+        if not np.isfinite(survey.figures()[0].energy):
+            raise InputError(
+                "The local energies are not finite. Check the state's parameters, and "
+                "that its sampler keeps to where it is not zero."
+            )
+        moments = self._begun_moments(survey)
+        if isinstance(self._state.sampler, nk.sampler.MetropolisSampler):
+            moments = self._audited(moments, most_rows)
+        self._note = self._note.removeprefix(UNAUDITED)
+        self._projection = self._begun_projection(moments.survey, most_rows)
+        self._alternate(moments, most_rows)
+
+    def _begun_moments(self, survey: Survey) -> Moments:
+        self._survey, self._moments = survey, None
+        moments = Moments(survey)
+        while len(moments) < LEAST_BATCHES:
+            moments.advance()
+        self._moments = moments
+        return moments
+
+    def _audited(self, own: Moments, most_rows: float) -> Moments:
+        """Those of the state's own chains, or of flat ones that contradict them."""
+        reader, began = self._reader, time.monotonic()
+        late = began + AUDIT_SHARE * (reader.deadline - began)
+        flat = Survey(self._state, reader, self._length, flattest_power(own.survey))
+        while len(flat.sums) < AUDIT_BATCHES:
+            flat.advance()
+            is_late = time.monotonic() > late or reader.n_rows > AUDIT_SHARE * most_rows
+            if len(flat.sums) >= FEWEST_BATCHES and archive.agreed(is_late):
+                break
+        finding = compared(own, flat)
+        fault = fault_of(finding, self._operator)
+        if finding.is_stuck and not finding.has_wrong_energy:
+            fault = "Some of the state's chains are stuck, where it has little weight."
+        if not fault:
+            return own
+        self._note = "audited: its own chains are misled"
+        warnings.warn(
+            f"{fault} The energies of refine are from new, flatter chains.",
+            IRLWarning,
+            stacklevel=4,
+        )
+        return self._begun_moments(flat)
+
+    def _begun_projection(self, survey: Survey, most_rows: float) -> Population | str:
+        reader = self._reader
+        if reader.cutoff:
+            return "the operator's rows are too long to follow whole"
+        if AFFORDABLE * (most_rows - reader.n_rows) < LEAST_ROWS:
+            return "it needs more than a run spares; call irl.refine"
+        seconds = archive.agreed(LEAST_ROWS * reader.pace / AFFORDABLE)
+        if archive.agreed(time.monotonic() + seconds > reader.deadline):
+            return f"it needs about {seconds:.0f} s; raise max_time"
+        return Population(survey)
+
+    def _alternate(self, moments: Moments, most_rows: float) -> None:
+        reader, checked = self._reader, 0.0
+        spent: dict[Moments | Population, float] = {moments: reader.n_rows}
+        if isinstance(self._projection, Population):
+            spent[self._projection] = 0
+        while reader.n_rows < most_rows:
+            if reader.n_rows > GROWTH * checked:
+                shares, checked = self._shares(moments), reader.n_rows
+            if not shares:
+                return
+            stage, before = min(shares, key=spent.__getitem__), reader.n_rows
+            reader.require_time()
+            stage.advance()
+            # Walkers that cannot move still take time, and so count as rows.
+            reader.n_rows = max(reader.n_rows, before + BATCH)
+            if isinstance(stage, Moments) or stage.is_ready:
+                spent[stage] += (reader.n_rows - before) / shares[stage]
+
+    def _shares(self, moments: Moments) -> dict[Moments | Population, float]:
+        """Of the next rows, for each stage whose error bars are above the target."""
+        step, walkers = lanczos_bound(moments), self._projection
+        shares: dict[Moments | Population, float] = {}
+        network = moments.survey.figures()[1].energy
+        if isinstance(step, str) or max(step.error, network) > self._target:
+            shares[moments] = 1.0
+        if isinstance(walkers, Population):
+            bound = walkers.bound()
+            if isinstance(bound, str) or isinstance(step, str):
+                is_behind = False
+            else:
+                is_behind = bound.energy > step.energy
+            if isinstance(bound, str) or bound.error > self._target:
+                with_signs = BEHIND if is_behind else AHEAD
+                shares[walkers] = with_signs if walkers.has_signs else WITHOUT_SIGNS
+        return shares
+
+    def result(self) -> Refined:
+        """What is known so far."""
+        survey, step, projection = self._survey, self._moments, self._projection
+        if survey is None or len(survey.sums) < LEAST_BATCHES:
+            names = "network", "lanczos", "fixed_node"
+            return Refined(notes=dict.fromkeys(names, TOO_SHORT))
+        values, errors = survey.figures()
+        variance = values.variance
+        lanczos: Bound | str = TOO_SHORT
+        if step is not None:
+            variance, lanczos = step.variance()[0], lanczos_bound(step)
+        return refined_of(
+            nk.stats.Stats(values.energy, errors.energy, variance),
+            lanczos,
+            projection if isinstance(projection, str) else projection.bound(),
+            note=self._note,
+        )

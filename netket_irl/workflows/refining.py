@@ -1,0 +1,132 @@
+"""The entry point that says how far a trained state is from exact."""
+
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import netket as nk
+
+from netket_irl import archive
+from netket_irl.arguments import checked_count, checked_positive
+from netket_irl.driver.choice import require_usable_state
+from netket_irl.driver.progress import progress_bar
+from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.checks import require_squared_sampling
+from netket_irl.montecarlo.reading import OutOfTime, RowReader
+from netket_irl.montecarlo.rows import RowSource, rows_of
+from netket_irl.refinement.bound import TOO_SHORT
+from netket_irl.refinement.refined import Refined
+from netket_irl.refinement.sampled import SampledRefinement
+from netket_irl.refinement.summed import SummedRefinement
+from netket_irl.tangent.hermiticity import require_hermitian
+
+
+def refine(
+    state: nk.vqs.VariationalState,
+    operator: Any,
+    max_time: float = 60.0,
+    *,
+    target_error: float | None = None,
+    seed: int = 0,
+    show_progress: bool = True,
+) -> Refined:
+    """Find energies below a trained state's, and from them its distance from exact.
+
+    New chains audit the state's energy. A Lanczos step and Green-function Monte Carlo
+    then lower it. The state is left as it was, and Ctrl-C returns what is known.
+
+    Args:
+        state: An ``MCState`` or a ``FullSumState``, however it was trained.
+        operator: A Hermitian operator on its discrete space.
+        max_time: The seconds for the whole call, with compilation.
+        target_error: It ends sooner once no error bar is above this.
+        seed: For all that is drawn.
+        show_progress: Whether to draw a progress bar on standard error.
+
+    Example:
+        >>> import netket as nk, netket_irl as irl
+        >>> ising = nk.operator.Ising(nk.hilbert.Spin(0.5, 4), nk.graph.Chain(4), h=1.0)
+        >>> state = nk.vqs.FullSumState(ising.hilbert, nk.models.RBM(), seed=0)
+        >>> found = irl.refine(state, ising, show_progress=False)
+        >>> round(found.fixed_node.mean, 6), found.is_exact
+        (-5.226252, True)
+    """
+    began, seconds = time.monotonic(), checked_positive("max_time", max_time, "a time")
+    if target_error is not None:
+        target_error = checked_positive("target_error", target_error, "an energy")
+    seed, operator = checked_count("seed", seed, 0), _checked(state, operator)
+    work: Any = None
+    with progress_bar(is_wanted=show_progress, unit="s", total=int(seconds)) as bar:
+
+        def show_time() -> None:
+            for _ in range(bar.n, int(min(time.monotonic() - began, seconds))):
+                bar.update()
+
+        def require_time() -> None:
+            show_time()
+            if archive.agreed(time.monotonic() > began + seconds):
+                raise OutOfTime
+
+        try:
+            if isinstance(state, nk.vqs.FullSumState):
+                work = SummedRefinement(state, operator, seed)
+                work.run(require_time)
+            else:
+                given = _rows(state, operator), amplitudes_of(state), seed
+                reader = RowReader(*given, began + seconds)
+                reader.on_time = show_time
+                work = SampledRefinement(state, operator, reader, target_error or 0.0)
+                work.run()
+        except OutOfTime:
+            pass
+        except KeyboardInterrupt:
+            if work is None:
+                raise
+            return _interrupted(work.result())
+    found = work.result()
+    if found.distance is None:
+        warnings.warn(
+            f"refine has no distance after {seconds:g} s: {found.notes['lanczos']}.",
+            IRLWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+def _checked(state: Any, operator: Any) -> Any:
+    if not isinstance(operator, nk.operator.AbstractOperator):
+        raise UnsupportedError(
+            "refine takes a state and then a NetKet operator, but got a "
+            f"{type(operator).__name__}. For a Result, give result.state and "
+            "result.molecule.hamiltonian."
+        )
+    require_usable_state(state, operator)
+    if not isinstance(state.hilbert, nk.hilbert.DiscreteHilbert):
+        raise UnsupportedError(
+            "refine needs matrix elements, which a continuous space does not have. "
+            "Judge the state by the variance of state.expect(operator)."
+        )
+    if not hasattr(operator, "row_source"):
+        operator = operator.collect()
+    rows_of(operator)
+    require_hermitian(operator)
+    if isinstance(state, nk.vqs.MCState):
+        require_squared_sampling(state)
+    return operator
+
+
+def _rows(state: nk.vqs.MCState, operator: Any) -> RowSource:
+    is_fermionic = isinstance(state.hilbert, nk.hilbert.SpinOrbitalFermions)
+    if is_fermionic and not hasattr(operator, "row_source"):
+        # Imported here, so that a spin script loads none of the kernels.
+        from netket_irl.hamiltonian.expectation import lean_rows
+
+        return lean_rows(state, operator) or rows_of(operator)
+    return rows_of(operator)
+
+
+def _interrupted(found: Refined) -> Refined:
+    notes = {k: "interrupted" if x == TOO_SHORT else x for k, x in found.notes.items()}
+    return replace(found, notes=notes)
