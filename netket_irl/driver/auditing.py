@@ -21,6 +21,7 @@ from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.montecarlo.survey import Survey
 from netket_irl.tangent.hermiticity import count_states
+from netket_irl.tangent.sampled.allowance import fewest_samples
 
 # The share of the steps' time that audits may take. Their last batch can run over.
 TIME_SHARE = 0.04
@@ -98,7 +99,7 @@ class Auditor:
         state = driver.state
         if archive.agreed(self._credit < LEAST_STEPS * self._step_time):
             return False
-        surveys = _surveys(state, operator, driver.step_count, began + self._credit)
+        surveys = _surveys(state, operator, _length_of(driver), began + self._credit)
         self._is_audited, has_gone_back = True, False
         finding = surveys and compared(*surveys, float(np.mean(self._variances)))
         if surveys and finding and (fault := fault_of(finding, operator)):
@@ -122,7 +123,9 @@ class Auditor:
             known = own.survey.samples.reshape(-1, state.hilbert.size)
             if psi.log_psi(peaks).real.max() > psi.log_psi(known).real.max() + 1:
                 continue
-            surveys = _surveys(other, operator, count, np.inf, len(flat.sums))
+            surveys = _surveys(
+                other, operator, _length_of(driver), np.inf, len(flat.sums)
+            )
             assert surveys is not None
             finding = compared(*surveys)
             energy, error = finding.shown.energy, surveys[0].survey.figures()[1].energy
@@ -146,13 +149,21 @@ def _can_be_misled(driver: Any, operator: Any) -> bool:
     )
 
 
+def _length_of(driver: Any) -> int:
+    """The links of a chain for which the steps have compiled the sampler."""
+    state = driver.state
+    used = getattr(driver, "report", {}).get("n_samples", state.n_samples)
+    count = fewest_samples(state) if used < state.n_samples else state.n_samples
+    return count // state.sampler.n_chains
+
+
 def _surveys(
-    state: nk.vqs.MCState, operator: Any, seed: int, deadline: float, most: int = 0
+    state: nk.vqs.MCState, operator: Any, length: int, deadline: float, most: int = 0
 ) -> tuple[Moments, Survey] | None:
     """Own chains and flat ones, in shapes and at a power that are compiled already."""
-    reader = RowReader(rows_of(operator), amplitudes_of(state), seed, deadline)
-    length, flat = state.chain_length, None
-    most = most or max(MOST_SAMPLES // state.n_samples, FEWEST_BATCHES)
+    reader = RowReader(rows_of(operator), amplitudes_of(state), 0, deadline)
+    batch, flat = length * state.sampler.n_chains, None
+    most = most or max(MOST_SAMPLES // batch, FEWEST_BATCHES)
     try:
         first = Survey(state, reader, length, warm_up=1)
         first.advance(may_draw=True)

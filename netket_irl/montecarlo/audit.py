@@ -47,8 +47,7 @@ def compared(own: Moments, flat: Survey, variance: float | None = None) -> Findi
     variance at the state's near zeros, which no power of it would reach.
     """
     (shown, bars), (found, errors) = own.survey.figures(), flat.figures()
-    shown = shown._replace(variance=variance or shown.variance)
-    count = flat.n_effective
+    count, (near, near_error) = flat.n_effective, own.variance()
 
     def joint(spread: float, own_error: float, flat_error: float) -> float:
         """If the own chains are right, one sample errs by no more than the `spread`."""
@@ -58,11 +57,11 @@ def compared(own: Moments, flat: Survey, variance: float | None = None) -> Findi
     has_reached = shortfall <= UNREACHED * joint(
         shown.height_spread, bars.height, errors.height
     )
-    noise = joint(shown.variance**0.5, bars.energy, errors.energy)
+    noise = joint(max(shown.variance, near) ** 0.5, bars.energy, errors.energy)
     is_wrong = has_reached and abs(found.energy - shown.energy) > CONTRADICTION * noise
     between = STUCK_SHARE * (shown.variance / len(own.survey.samples)) ** 0.5
     is_stuck = has_reached and bars.energy > max(between, STUCK_ERRORS * errors.energy)
-    near, near_error = own.variance()
+    shown = shown._replace(variance=variance or shown.variance)
     is_near = near - SPARE * near_error > UNDERSTATED * shown.variance
     surely = found.variance - SPARE * errors.variance
     far = max(surely / UNDERSTATED, found.variance / FAR_UNDERSTATED)

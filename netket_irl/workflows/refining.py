@@ -58,7 +58,9 @@ def refine(
         target_error = checked_positive("target_error", target_error, "an energy")
     seed, operator = checked_count("seed", seed, 0), _checked(state, operator)
     work: Any = None
-    with progress_bar(is_wanted=show_progress, unit="s", total=int(seconds)) as bar:
+    with progress_bar(
+        is_wanted=show_progress, unit="second", total=int(seconds)
+    ) as bar:
 
         def show_time() -> None:
             for _ in range(bar.n, int(min(time.monotonic() - began, seconds))):

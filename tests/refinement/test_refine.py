@@ -83,7 +83,6 @@ def test_the_energies_are_unbiased_and_their_bars_calibrated(kind):
     exact, state = dense_energies(operator.to_dense(), psi), state_of(EXCHANGE, psi)
     runs = [after_rows(state, operator, seed, 75_000) for seed in range(40)]
     found = np.array([deviations(x, exact) for x in runs])
-    print(kind, found.mean(axis=0), found.std(axis=0), sum(x.is_exact for x in runs))
     assert (abs(found.mean(axis=0)) < 0.55).all()
     assert (abs(np.log(found.std(axis=0))) < 0.4).all()
     assert sum(x.is_exact for x in runs) >= 36 * (kind == "positive")
