@@ -1,7 +1,7 @@
 """Fermions in two dimensions, pentacene and an iron-sulfur cluster, from ``solve``.
 
     python examples/benchmarks/two_dimensions.py [case ...] [--share 0.25]
-        [--pentacene FCIDUMP] [--fe2s2 FCIDUMP]
+        [--refine SECONDS] [--pentacene FCIDUMP] [--fe2s2 FCIDUMP]
 
 Each case runs in its own process and is cached, so a stopped run goes on. A case that
 needs a file runs only if its path is given.
@@ -86,7 +86,9 @@ def lattice_operator(graph: Any, numbers: tuple[int, ...], repulsion: float) -> 
     return nk.operator.FermionOperator2nd(space, list(terms), list(terms.values()))
 
 
-def solved(case: Case, path: Path | None, max_time: float) -> dict[str, Any]:
+def solved(
+    case: Case, path: Path | None, max_time: float, refining: float = 0
+) -> dict[str, Any]:
     # The table shows the spin, and how far each run is from its reference.
     warnings.filterwarnings("ignore", category=IRLWarning)
     if (graph := case.graph) is not None:
@@ -97,7 +99,7 @@ def solved(case: Case, path: Path | None, max_time: float) -> dict[str, Any]:
         problem = irl.Molecule(case.atoms, "sto-6g", unit="bohr")
     start, cpu = time.perf_counter(), time.process_time()
     result = irl.solve(problem, graph=graph, max_time=max_time)
-    return {
+    found = {
         "energy": [result.energy, result.energy_error],
         "s2": [result.s2, result.s2_error],
         "seconds": time.perf_counter() - start,
@@ -107,21 +109,30 @@ def solved(case: Case, path: Path | None, max_time: float) -> dict[str, Any]:
         "n_parameters": result.state.n_parameters,
         "choice": f"{result.model}: {result.model_reason}",
     }
+    refined = result.refined
+    if refining:
+        operator = result.molecule.hamiltonian
+        refined = irl.refine(result.state, operator, refining, show_progress=False)
+    return found | {"refined": refined and refined.to_dict()}
 
 
-def cached_run(cache: Cache, case: Case, path: Path | None, seconds: float) -> Any:
+def cached_run(
+    cache: Cache, case: Case, path: Path | None, seconds: float, refining: float = 0
+) -> Any:
     """Nothing is compiled before it."""
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, {"NUMBA_CACHE_DIR": folder}),
     ):
-        return cache.get(f"{case.title}, {seconds:g} s", solved, case, path, seconds)
+        key = f"{case.title}, {seconds:g} s" + f" and {refining:g}" * bool(refining)
+        return cache.get(key, solved, case, path, seconds, refining)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--share", type=float, default=1, help="of each max_time")
+    parser.add_argument("--refine", type=float, default=0, help="seconds afterwards")
     parser.add_argument("--pentacene", type=Path)
     parser.add_argument("--fe2s2", type=Path)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
@@ -135,7 +146,9 @@ def main() -> None:
             print(f"Skipping {name}, which needs --{name} FCIDUMP.")
             continue
         seconds = given.share * case.max_time
-        found = cached_run(cache, case, path, seconds)
+        found = cached_run(cache, case, path, seconds, given.refine)
+        if found["refined"]:
+            print(f"{case.title}\n{irl.Refined.from_dict(found['refined'])}\n")
         times = "{seconds:.0f} ({cpu:.0f})".format(**found)
         energy, above = found["energy"], found["energy"][0] - case.reference
         lines.append(
