@@ -26,6 +26,9 @@ LEAST_ROWS = FIRST_WALKERS * FIRST_INTERVALS * JUMPS
 DROPPED = (0.25, 0.6)
 # The error bar is from so many blocks, of at least so many intervals.
 FEWEST_BLOCKS, MOST_BLOCKS, BLOCK_INTERVALS = 6, 24, 4
+# Or from so many families, if that is larger. A comb keeps relatives side by side, so
+# families stay nearly independent however slow a mode is, while blocks of time do not.
+N_FAMILIES = 16
 # A fall of so many standard errors between two halves is no chance.
 FALL = 3.0
 # The weights that are carried along may have this spread in their logarithm.
@@ -65,6 +68,7 @@ class Population:
         pace = max(self._walkers.rate.mean() / JUMPS, spread / WEIGHT_SPREAD)
         self._interval = 1 / (pace or 1.0)
         self._record: list[tuple[int, float, float]] = []
+        self._families: list[np.ndarray] = []
 
     @property
     def is_ready(self) -> bool:
@@ -87,7 +91,7 @@ class Population:
         walkers, rng = _Walkers(*map(np.array, self._walkers)), self._reader.rng
         count = len(walkers.rate)
         left, weights = np.full(count, self._interval), np.ones(count)
-        moving, dwelt = np.arange(count), 0.0
+        moving, dwelt = np.arange(count), np.zeros(count)
         while len(moving):
             rate = walkers.rate[moving]
             loss = rate + walkers.energy[moving] - self._centre
@@ -98,7 +102,7 @@ class Population:
             with np.errstate(divide="ignore"):
                 wait = rng.exponential(size=len(moving)) / leaving
             wait = np.minimum(wait, left[moving])
-            dwelt += weights[moving] @ (wait * exprel((leaving - loss) * wait))
+            dwelt[moving] += weights[moving] * wait * exprel((leaving - loss) * wait)
             weights[moving] *= np.exp((leaving - loss) * wait)
             left[moving] -= wait
             jumps = left[moving] > 0
@@ -111,7 +115,9 @@ class Population:
         is_due = age >= AGEING ** np.log2(count / FIRST_WALKERS)
         kept = combed(weights, min(count * (1 + is_due), MOST_WALKERS), rng)
         self._walkers = _Walkers(*(array[kept] for array in walkers))
-        self._record.append((count, weights.mean(), dwelt / count))
+        self._record.append((count, weights.mean(), dwelt.mean()))
+        own = np.c_[1 - weights, dwelt]
+        self._families.append(own.reshape(N_FAMILIES, -1, 2).sum(axis=1))
 
     def bound(self) -> Bound | str:
         """The projected energy, or why there is none."""
@@ -126,6 +132,9 @@ class Population:
             if not is_falling:
                 break
         energy, error = self._energy(terms)
+        carried = np.exp(self._carried(first, memory))
+        families = np.tensordot(carried, self._families[first:], 1)
+        error = max(error, float(jackknife(families, _rate)[1]))
         if not np.isfinite(energy + error):
             return CROWDED
         # What a longer memory would still correct is less than its last half did.
@@ -159,8 +168,13 @@ class Population:
         starts = np.searchsorted(work, np.arange(n_blocks) / n_blocks * total)
         starts = np.unique(np.minimum(starts, len(terms) - 1))
         blocks = np.add.reduceat(terms[:, 1:], starts)
-        rest, error = jackknife(blocks, lambda sums: sums[0] / sums[1])
+        rest, error = jackknife(blocks, _rate)
         return self._centre + float(rest), float(error)
+
+
+def _rate(sums: np.ndarray) -> float:
+    """The weight lost, over its sum in time."""
+    return sums[0] / sums[1]
 
 
 def _kinds(links: Connections, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -88,6 +88,19 @@ def test_the_energies_are_unbiased_and_their_bars_calibrated(kind):
     assert sum(x.is_exact for x in runs) >= 36 * (kind == "positive")
 
 
+@pytest.mark.slow
+def test_a_slow_mode_does_not_hide_from_the_projections_bar():
+    """A magnetised guide, where the two lowest levels nearly meet."""
+    spins = nk.hilbert.Spin(0.5, 10)
+    operator = nk.operator.Ising(spins, nk.graph.Chain(10), h=0.85, J=-1.0)
+    levels, vectors = np.linalg.eigh(operator.to_dense())
+    psi = abs(vectors[:, 0] + 0.25 * vectors[:, 1])
+    state = state_of(nk.sampler.MetropolisLocal(spins, n_chains=32), psi)
+    runs = [after_rows(state, operator, seed, 100_000).fixed_node for seed in range(24)]
+    found = np.array([(x.mean - levels[0]) / x.error_of_mean for x in runs])
+    assert np.mean(found**2) ** 0.5 < 1.4
+
+
 def test_a_seed_fixes_the_result_and_the_state_is_left_alone():
     operator, psi = spoilt("signs")
     state = state_of(EXCHANGE, psi)
