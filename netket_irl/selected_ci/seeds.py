@@ -41,7 +41,7 @@ def _distant(integrals: Integrals, sector: Sector, low: np.ndarray) -> list[np.n
     the second of two density waves does.
     """
     n, random = sector.n_orbitals, np.random.default_rng(0)
-    best = low[np.argmin(diagonal(integrals, low))][None]
+    best = low[np.argmin(diagonal(integrals, low), keepdims=True)]
     levels = np.diag(integrals.one_body)
     fullest, by_level = (
         np.lexsort((levels, -_charges(best, n)[0])),

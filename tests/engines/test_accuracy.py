@@ -168,3 +168,13 @@ def test_threads_do_not_change_the_fit(monkeypatch):
     monkeypatch.setattr("netket_irl.fitted_ci.routed.fit.threaded_map", backwards)
     again = irl.solve(builtin("NH3"), accuracy=1e-6).state.parameters
     assert jax.tree.all(jax.tree.map(np.array_equal, alone, again))
+
+
+@pytest.mark.parametrize("pins", [{}, {"total_spin": 1}])
+def test_a_large_sector_of_more_than_32_orbitals_is_searched(pins, no_whole_sectors):
+    molecule = irl.Molecule("Be", "aug-cc-pvtz", active_space=(2, 35), **pins)
+    result = irl.solve(molecule, model="arnn", accuracy=1e-4)
+    tensors = np.array(molecule.one_body), np.array(molecule.two_body)
+    numbers = (2, 0) if pins else (1, 1)
+    exact, _ = fci.direct_spin1.kernel(*tensors, 35, numbers, ecore=molecule.constant)
+    assert result.accuracy_met and -1e-6 < result.energy - exact < 1e-4
