@@ -70,6 +70,12 @@ def require_outputs(outputs: Sequence[PathLike], inputs: Sequence[PathLike]) -> 
         require_writable(path)
 
 
+def write_output(path: PathLike, text: str, inputs: Sequence[PathLike] = ()) -> None:
+    """Write a text that the user asked for, unless it would replace an input."""
+    require_outputs([path], inputs)
+    write_atomically(path, text.encode())
+
+
 def require_run_outputs(
     out: PathLike | None,
     checkpoint: PathLike | None,

@@ -23,7 +23,9 @@ def require_orbitals(n_orbitals: int) -> None:
     if n_orbitals > MAX_ORBITALS:
         raise TooLargeError(
             f"The limit is {MAX_ORBITALS} spatial orbitals, but there are "
-            f"{n_orbitals}. Use a smaller basis, a frozen core or an active space."
+            f"{n_orbitals}. Keep the fullest with natural_orbitals "
+            "(--natural-orbitals), or use a smaller basis, a frozen core or an active "
+            "space."
         )
 
 

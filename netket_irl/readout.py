@@ -72,6 +72,11 @@ class Readout(abc.ABC):
         return np.abs(linear(np.zeros((rank + 1, *(n,) * (2 * rank)))))
 
     @property
+    def doubt(self) -> float:
+        """How far a density matrix's element may be from FCI's, if that is known."""
+        return 0.0
+
+    @property
     @abc.abstractmethod
     def vector(self) -> SparseState:
         """The state on its main determinants, with length 1."""

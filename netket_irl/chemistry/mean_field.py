@@ -135,11 +135,12 @@ def ordered_orbitals(solved: Any, symmetric: gto.Mole | None) -> Orbitals:
     columns, energies, labels = (np.hstack(arrays) for arrays in zip(*parts))
     group = symmetric.groupname if symmetric else "C1"
     return Orbitals(
-        solved, _with_fixed_signs(columns), energies, labels, group, symmetric
+        solved, with_fixed_signs(columns), energies, labels, group, symmetric
     )
 
 
-def _with_fixed_signs(columns: np.ndarray) -> np.ndarray:
+def with_fixed_signs(columns: np.ndarray) -> np.ndarray:
+    """The same orbitals, whichever signs an eigensolver gave them."""
     # Weights without a pattern, so that no symmetry makes the sum vanish.
     weights = np.random.default_rng(0).random(len(columns))
     return columns * np.where(weights @ columns < 0, -1, 1)

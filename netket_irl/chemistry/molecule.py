@@ -11,7 +11,7 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.arguments import whole_number
-from netket_irl.chemistry import mean_field, pyscf_objects, readers, systems
+from netket_irl.chemistry import mean_field, pyscf_objects, readers, systems, writers
 from netket_irl.chemistry.basis import Basis
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
 from netket_irl.chemistry.geometry import parse_geometry, settled
@@ -22,7 +22,7 @@ from netket_irl.chemistry.states import announced_problem
 from netket_irl.chemistry.systems import Request
 from netket_irl.distributed import is_distributed
 from netket_irl.errors import InputError, UnsupportedError
-from netket_irl.files import PathLike
+from netket_irl.files import PathLike, write_output
 from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.problem import Problem
 
@@ -36,7 +36,7 @@ class Molecule:
 
     The state sought is the lowest with the given numbers of alpha and beta
     electrons, in whichever irrep and spin it lies, unless `irrep` or `total_spin`
-    pins it. The last four arguments apply to every other constructor too.
+    pins it. The last five arguments apply to the other constructors too.
 
     Args:
         geometry: ``"N 0 0 0; N 0 0 1.1"``, or ``[(symbol, (x, y, z)), ...]``.
@@ -48,8 +48,11 @@ class Molecule:
         frozen_core: How many of the lowest orbitals stay doubly occupied, or
             ``True`` for PySCF's chemical core.
         active_space: ``(electrons, orbitals)`` around the Fermi level.
-        irrep: The state's irrep, such as ``"B1g"``; for an FCIDUMP, its number.
+        irrep: The state's irrep, such as ``"B1g"``; for an FCIDUMP, its number. A
+            linear molecule also takes ``"A1g"``, ``"E2gx"``, ``"Sigma+"`` or ``"Pi"``.
         total_spin: The state's ``S``: 0 for a singlet, 0.5 for a doublet.
+        natural_orbitals: How many active orbitals to keep: the occupied ones, and the
+            fullest of MP2's natural orbitals. It needs atoms or a mean field.
 
     Example:
         >>> water = Molecule("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", frozen_core=True)
@@ -73,6 +76,7 @@ class Molecule:
         active_space: tuple[int, int] | None = None,
         irrep: str | int | None = None,
         total_spin: float | None = None,
+        natural_orbitals: int | None = None,
     ) -> None:
         if isinstance(geometry, str) and re.fullmatch(
             r"\s*[A-Za-z]+\d\w*\s*", geometry
@@ -85,7 +89,9 @@ class Molecule:
         stated = parse_geometry(geometry)
         atoms, charge, spin = settled(stated, charge, spin, unit)
         mol = mean_field.build_mole(atoms, stated.labels, basis, charge, spin)
-        request = Request(frozen_core, active_space, irrep, total_spin)
+        request = Request(
+            frozen_core, active_space, irrep, total_spin, natural_orbitals
+        )
         system = systems.from_mole(mol, spin, request)
         named = basis if isinstance(basis, str) else dict(basis)
         self._adopt(replace(system, origin=system.origin | {"basis": named}))
@@ -294,6 +300,15 @@ class Molecule:
         from netket_irl.hamiltonian.operator import interaction_operator
 
         return interaction_operator(self._system.integrals)
+
+    def to_fcidump(self, path: PathLike) -> None:
+        """Write the active space's integrals, with Molpro's numbers for the irreps."""
+        write_output(path, writers.fcidump_text(self._system), self._paths)
+
+    @property
+    def truncation_correction(self) -> float | None:
+        """MP2's energy of what `natural_orbitals` cut, which no other energy holds."""
+        return self._system.origin.get("truncation_correction")
 
     @property
     def one_body(self) -> np.ndarray:

@@ -45,7 +45,8 @@ def from_pyscf(source: Any, request: Request) -> System:
     is_cas = _is_cas(source)
     mol = source.mol if is_cas or isinstance(source, scf.hf.SCF) else source
     if hasattr(mol, "lattice_vectors"):
-        raise UnsupportedError("This is a crystal. Only molecules are supported.")
+        _require_gamma_point(source)
+        return _from_cas(source, request)
     if not isinstance(mol, gto.Mole):
         raise InputError(
             "from_pyscf takes a Mole, a mean field, or a CASCI or CASSCF object, got "
@@ -58,6 +59,21 @@ def from_pyscf(source: Any, request: Request) -> System:
     solved = source._scf if is_cas else source
     warn_if_core_is_missing(mol, bool(getattr(solved, "with_x2c", None)))
     return (_from_cas if is_cas else _from_mean_field)(source, request)
+
+
+def _require_gamma_point(source: Any) -> None:
+    solved: Any = source._scf if _is_cas(source) else None
+    if np.any(getattr(solved, "kpt", True)) or np.ndim(source.mo_coeff) > 2:
+        raise UnsupportedError(
+            "A crystal is supported only as a restricted CASCI or CASSCF object at the "
+            "Gamma point. Build one on pyscf.pbc.scf.RHF(cell).density_fit()."
+        )
+    # PySCF would otherwise take the integrals of a lone cell, as of a molecule.
+    if getattr(source, "with_df", None) is None and solved._eri is None:
+        raise UnsupportedError(
+            "This CAS object has no periodic two-electron integrals. Build it on a "
+            "mean field with density_fit()."
+        )
 
 
 def _rebuilt(mol: gto.Mole) -> gto.Mole:
@@ -89,9 +105,8 @@ def _from_mean_field(solved: Any, request: Request) -> System:
     size = len(orbitals.energies)
     numbers = mean_field.split_electrons(n_alpha + n_beta, n_alpha - n_beta, size)
     window = systems.window_of(mol, size, numbers, request)
-    windows.warn_if_shell_is_split(orbitals.energies, window)
-    integrals = windows.from_orbitals(orbitals, window, *_reaction_field(solved))
-    system = systems.from_orbitals(orbitals, window, integrals, numbers, request)
+    field = _reaction_field(solved)
+    system = systems.from_mean_field(orbitals, window, numbers, request, *field)
     _warn_of_what_is_left_out(solved, system)
     return system
 
@@ -201,10 +216,10 @@ def _first_energy(integrals: Integrals, n_electrons: tuple[int, int]) -> float:
 
 
 def _from_cas(cas: Any, request: Request) -> System:
-    if request.frozen_core or request.active_space is not None:
+    if request != Request(irrep=request.irrep, total_spin=request.total_spin):
         raise InputError(
             "A CASCI or CASSCF object brings its own active space. Leave out "
-            "frozen_core and active_space, or pass its mean field."
+            "frozen_core, active_space and natural_orbitals, or pass its mean field."
         )
     if cas.mo_coeff is None:
         raise InputError("This CAS object has no orbitals yet. Run it first.")
@@ -310,7 +325,9 @@ def _check_angular_momentum(cas: Any, system: System) -> None:
         f"The object's wfnsym can be pinned only as {name} of {system.group}, whose "
         "lowest state may have another angular momentum."
     )
-    fix = f"Give irrep={name!r} and use solve_states, or use PySCFSolver in the object."
+    fix = (
+        f"Give the state's own label as irrep, such as 'Sigma+' or 'E2gx', or {name!r}."
+    )
     if number >= ABELIAN_PERIOD:
         raise UnsupportedError(f"{cause} {fix}")
     warn(f"{cause} {fix}")

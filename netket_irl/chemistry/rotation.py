@@ -7,7 +7,13 @@ import numpy as np
 
 from netket_irl.errors import InputError
 from netket_irl.fock.density import one_body_density
-from netket_irl.hamiltonian.system import CALLER, System, symmetrised, with_exact_zeros
+from netket_irl.hamiltonian.system import (
+    CALLER,
+    LINEAR_PIN,
+    System,
+    symmetrised,
+    with_exact_zeros,
+)
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.probe import Candidate
@@ -61,6 +67,9 @@ def rotated(
         origin["orbitals"][:, active] = origin["orbitals"][:, active] @ rotation
     if "dipole_integrals" in origin:
         origin["dipole_integrals"] = rotation.T @ origin["dipole_integrals"] @ rotation
+    if pin := origin.get(LINEAR_PIN):
+        generator = rotation.T @ pin["generator"] @ rotation
+        origin[LINEAR_PIN] = pin | {"generator": generator}
     return replace(system, integrals=with_exact_zeros(integrals, labels), origin=origin)
 
 

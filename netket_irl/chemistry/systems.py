@@ -1,6 +1,7 @@
 """How each kind of input leads to a `System`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -8,14 +9,17 @@ from pyscf.data import elements
 
 from netket_irl.arguments import whole_number
 from netket_irl.chemistry import active_space as windows
-from netket_irl.chemistry import mean_field, point_group
+from netket_irl.chemistry import linear, mean_field, point_group
 from netket_irl.chemistry.basis import warn_if_core_is_missing
+from netket_irl.chemistry.natural_virtuals import natural_cut
 from netket_irl.chemistry.numbering import with_settled_numbering
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.stability import stabilised
-from netket_irl.errors import InputError
+from netket_irl.chemistry.writers import functions_of
+from netket_irl.errors import InputError, TooLargeError
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.system import System, labelled
+from netket_irl.hamiltonian.system import LINEAR_PIN, System, labelled
+from netket_irl.limits import MAX_ORBITALS
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Request:
     active_space: tuple[int, int] | None = None
     irrep: str | int | None = None
     total_spin: float | None = None
+    natural_orbitals: int | None = None
 
 
 def from_mole(mol: gto.Mole, spin: int, request: Request) -> System:
@@ -37,9 +42,29 @@ def from_mole(mol: gto.Mole, spin: int, request: Request) -> System:
     orbitals = mean_field.hartree_fock(mol)
     window = window_of(mol, len(orbitals.energies), n_electrons, request)
     orbitals = stabilised(orbitals, window)
-    windows.warn_if_shell_is_split(orbitals.energies, window)
-    integrals = windows.from_orbitals(orbitals, window)
-    return from_orbitals(orbitals, window, integrals, n_electrons, request)
+    return from_mean_field(orbitals, window, n_electrons, request)
+
+
+def from_mean_field(
+    orbitals: mean_field.Orbitals,
+    window: windows.Window,
+    n_electrons: tuple[int, int],
+    request: Request,
+    potential: Any = 0.0,
+    offset: float = 0.0,
+) -> System:
+    """Cut out the active space. An environment may add a potential and an energy."""
+    edges, notes = window, {}
+    if request.natural_orbitals is not None:
+        orbitals, window, correction = natural_cut(
+            orbitals, window, n_electrons, potential
+        )
+        edges = windows.Window(window.n_core, len(orbitals.energies))
+        notes = {"truncation_correction": correction}
+    windows.warn_if_shell_is_split(orbitals.energies, edges)
+    integrals = windows.from_orbitals(orbitals, window, potential, offset)
+    system = from_orbitals(orbitals, window, integrals, n_electrons, request)
+    return replace(system, origin=system.origin | notes)
 
 
 def window_of(
@@ -48,7 +73,28 @@ def window_of(
     """The active space that the user asked for."""
     frozen = request.frozen_core
     frozen = elements.chemcore(mol) if frozen is True else frozen
-    return windows.choose_window(n_orbitals, n_electrons, frozen, request.active_space)
+    if request.natural_orbitals is None:
+        space = request.active_space
+        return windows.choose_window(n_orbitals, n_electrons, frozen, space)
+    if request.active_space is not None:
+        raise InputError(
+            "natural_orbitals and active_space both choose the active orbitals. Give "
+            "one, and with natural_orbitals leave electrons out by frozen_core."
+        )
+    count = whole_number("natural_orbitals", request.natural_orbitals)
+    n_core = whole_number("frozen_core", frozen)
+    if count < (least := max(n_electrons) - n_core):
+        raise InputError(
+            f"natural_orbitals counts the {least} occupied active orbitals too, got "
+            f"{count}. Raise it, or freeze more of the core."
+        )
+    if count > MAX_ORBITALS < n_orbitals - n_core:
+        raise TooLargeError(
+            f"The limit is {MAX_ORBITALS} active orbitals, but natural_orbitals is "
+            f"{count}. Keep fewer."
+        )
+    size = min(n_orbitals, n_core + count)
+    return windows.choose_window(size, n_electrons, frozen, None)
 
 
 def from_orbitals(
@@ -65,7 +111,8 @@ def from_orbitals(
         "n_core": n_core,
         "hf_energy": float(orbitals.mean_field.e_tot),
     }
-    if mol.natm:
+    # A periodic cell has no dipole, and its orbitals are not those of its atoms alone.
+    if mol.natm and isinstance(mol, gto.Mole):
         # The nuclei are measured from zero, whatever origin the user has set.
         with mol.with_common_origin((0, 0, 0)):
             positions = mol.intor("int1e_r")
@@ -75,6 +122,7 @@ def from_orbitals(
         origin |= {
             "atoms": list(zip(symbols, mol.atom_coords("Angstrom").tolist())),
             "basis": mol.basis if isinstance(mol.basis, str) else None,
+            "functions": functions_of(mol),
             "dipole_integrals": positions[:, window.active, window.active],
             "core_dipole": mol.atom_charges() @ mol.atom_coords() - 2 * core,
         }
@@ -85,6 +133,18 @@ def from_orbitals(
         point_group.irrep_names(orbitals.group),
         orbitals.group,
     )
+    if label := linear.read_label(request.irrep):
+        active = orbitals.coefficients[:, window.active]
+        generator = linear.axial_generator(
+            mol, active, system.orbital_irreps, request.irrep
+        )
+        if label[1] not in system.irrep_names:
+            raise InputError(
+                f"There is no irrep {request.irrep!r} in {system.group}. A label has g "
+                "or u just if the molecule has a centre, as in Sigma+, Pi_u and E2gx."
+            )
+        pin = {"label": request.irrep, "axial": label[0], "generator": generator}
+        origin[LINEAR_PIN], request = pin, replace(request, irrep=label[1])
     return _pinned(replace(system, origin=origin), request)
 
 
@@ -102,6 +162,11 @@ def from_record(
     record = with_settled_numbering(record, count, request.irrep)
     is_as_stated = count == record.n_electrons and spin in (None, record.spin)
     spin = whole_number("spin", (record.spin or 0) if spin is None else spin)
+    if request.natural_orbitals is not None:
+        raise InputError(
+            "natural_orbitals needs a geometry or a PySCF mean field. For integrals, "
+            "give active_space."
+        )
     if request.frozen_core is True:
         raise InputError(
             "Integrals alone do not say which orbitals are core. Give frozen_core as "

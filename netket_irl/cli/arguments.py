@@ -46,7 +46,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     run = command("run", "Find a molecule's lowest states.")
     scan = command("scan", "Solve a geometry over a range of one coordinate.")
+    states = command(
+        "states", "Find the lowest state of each spin and irrep, and gaps."
+    )
     _add_run(run)
+    _add_molecule(states, is_listing=True)
     _add_scan(scan)
     _add_plot(
         command("plot", "Draw convergence from JSON logs, NetKet's own included.")
@@ -54,7 +58,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     arguments = parser.parse_args(argv)
     if arguments.command != "plot":
-        _settle_optional_values(arguments, run if arguments.command == "run" else scan)
+        _settle_optional_values(arguments, commands.choices[arguments.command])
     return arguments
 
 
@@ -77,7 +81,9 @@ def _settle_optional_values(
         parser.error("--resume needs a file, or --checkpoint FILE")
 
 
-def _add_run(parser: argparse.ArgumentParser) -> None:
+def _add_molecule(
+    parser: argparse.ArgumentParser, is_listing: bool = False
+) -> list[argparse._ArgumentGroup]:
     parser.add_argument(
         "molecule",
         nargs="?",
@@ -86,8 +92,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         "Gaussian, ORCA, Psi4, Turbomole, MOL/SDF, PDB), or a file of integrals "
         "(FCIDUMP, OpenFermion)",
     )
-    system, network, output = _add_shared(parser)
-    add = system.add_argument
+    groups = _add_shared(parser, is_listing)
+    add = groups[0].add_argument
     add(
         "--electrons",
         type=int,
@@ -95,6 +101,11 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         help="the electrons, for a file of integrals",
     )
     add("--frame", type=int, metavar="I", help="which geometry of a file, from 0")
+    return groups
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    _, network, output = _add_molecule(parser)
     add = network.add_argument
     add(
         "--states",
@@ -136,7 +147,9 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> list[argparse._ArgumentGroup]:
+def _add_shared(
+    parser: argparse.ArgumentParser, is_listing: bool = False
+) -> list[argparse._ArgumentGroup]:
     groups = [parser.add_argument_group(x) for x in ("molecule", "network", "output")]
     add = groups[0].add_argument
     add("--basis", help="a PySCF basis name (default sto-3g)")
@@ -158,8 +171,19 @@ def _add_shared(parser: argparse.ArgumentParser) -> list[argparse._ArgumentGroup
         metavar=("NE", "NO"),
         help="correlate NE electrons in NO orbitals",
     )
-    add("--irrep", help="pin the irrep: a name such as B1g, or an FCIDUMP's number")
-    add("--total-spin", type=spin, metavar="S", help="pin S: 0, 1/2, 1, ...")
+    add(
+        "--natural-orbitals",
+        type=int,
+        metavar="N",
+        help="keep N active orbitals: the occupied ones, and the fullest by MP2",
+    )
+    nargs = "+" if is_listing else None
+    add(
+        "--irrep",
+        nargs=nargs,
+        help="pin the irrep: a name such as B1g or Sigma+, or an FCIDUMP's number",
+    )
+    add("--total-spin", nargs=nargs, type=spin, metavar="S", help="pin S: 0, 1/2, ...")
     add = groups[1].add_argument
     add(
         "--model",

@@ -4,12 +4,13 @@ import json
 import os
 import re
 from argparse import Namespace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from netket_irl.chemistry.builtin import builtin_name
-from netket_irl.cli import printing
+from netket_irl.cli import gaps, printing
 from netket_irl.errors import InputError
 from netket_irl.files import require_outputs, require_run_outputs
 
@@ -18,7 +19,13 @@ if TYPE_CHECKING:
     from netket_irl.workflows.result import Result
 
 GEOMETRY_OPTIONS = ("basis", "charge", "spin", "unit")
-STATE_OPTIONS = ("frozen_core", "active_space", "irrep", "total_spin")
+STATE_OPTIONS = (
+    "frozen_core",
+    "active_space",
+    "natural_orbitals",
+    "irrep",
+    "total_spin",
+)
 # More than this is a slip of the hand: each point takes seconds at least.
 MAX_POINTS = 10_000
 # The shell may have sent what is printed to a file that is also an output.
@@ -57,6 +64,39 @@ def run(arguments: Namespace) -> str:
         return json.dumps(summary)
     # A resumed checkpoint may hold a lattice, which has words of its own.
     return printing.run_summary(summary, system_of(results[0].molecule))
+
+
+def states(arguments: Namespace) -> str:
+    """``netket-irl states``."""
+    if not (arguments.total_spin or arguments.irrep):
+        raise InputError("Name the states, as in --total-spin 0 1 or --irrep A1 B1.")
+    # All are built first, so that a wrong name is refused before anything is trained.
+    pins = list(product(arguments.total_spin or [None], arguments.irrep or [None]))
+    molecules = [_molecule(_pinned(arguments, *pin))[0] for pin in pins]
+    from netket_irl.workflows.compare import reference_energies
+    from netket_irl.workflows.ground_state import solve
+
+    rows = []
+    for (spin, irrep), molecule in zip(pins, molecules):
+        row = solve(molecule, **_training(arguments)).to_dict()
+        row |= {"asked_spin": spin, "asked_irrep": irrep}
+        rows.append(
+            row
+            | ({"compare": reference_energies(molecule)} if arguments.compare else {})
+        )
+    rows = gaps.with_gaps(rows)
+    return json.dumps({"states": rows}) if arguments.json else gaps.table(rows)
+
+
+def _pinned(
+    arguments: Namespace, total_spin: float | None, irrep: str | None
+) -> Namespace:
+    """Unless --spin is given, each multiplet gets the mean field of its own spin."""
+    own: dict[str, Any] = {"total_spin": total_spin, "irrep": irrep}
+    twice = None if total_spin is None else 2 * total_spin
+    if arguments.spin is None and twice is not None and twice.is_integer():
+        own["spin"] = int(twice)
+    return Namespace(**vars(arguments) | own)
 
 
 def scan(arguments: Namespace) -> str:

@@ -1,6 +1,6 @@
 """Summaries for people."""
 
-from math import hypot
+from math import ceil, hypot, log10
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -22,6 +22,9 @@ def run_summary(summary: dict[str, Any], system: "System") -> str:
             words[k].format(v + 1 if k == "spin" else v) for k, v in stated.items()
         )
         lines.append(f"{'From input':<14}{', '.join(parts)}")
+    if (cut := summary["truncation_correction"]) is not None:
+        remark = "by MP2; no energy below includes it"
+        lines.append(f"{'Cut orbitals':<14}{cut:.8f}{system.unit} {remark}")
     reason = summary["model_reason"]
     lines.append(f"{'Model':<14}{summary['model']}" + (f": {reason}" if reason else ""))
     for index, state in enumerate(summary["states"]):
@@ -29,7 +32,8 @@ def run_summary(summary: dict[str, Any], system: "System") -> str:
             gap = state["energy"] - summary["energy"]
             lines += [
                 "",
-                f"State {index}" + (f", {gap:.8f}{system.unit} up" if index else ""),
+                f"State {index}"
+                + (f", {gap:.{_digits(state)}f}{system.unit} up" if index else ""),
             ]
         rows = _sampled_rows if state["set_size"] is None else _state_rows
         lines += [f"{name:<13} {text}" for name, text in rows(state, system)]
@@ -40,6 +44,11 @@ def run_summary(summary: dict[str, Any], system: "System") -> str:
 
 def _with_error(value: float, error: float, digits: int) -> str:
     return f"{value:.{digits}f}" + (f" +- {error:.1e}" if error else "")
+
+
+def _digits(state: dict[str, Any]) -> int:
+    """Decimals that show the accuracy and one more."""
+    return max(8, 1 + ceil(-log10(state["accuracy"] or 1)))
 
 
 def _debye(components: list[float]) -> str:
@@ -74,7 +83,9 @@ def _estimate_rows(state: dict[str, Any], system: "System") -> list[tuple[str, s
     else:
         verdict = f"{scale * distance:.3g} +- {scale * both:.1g}{small}"
         verdict += ", by that estimate"
-        estimate = f"{_with_error(value, error, 8)}{unit} (not variational)"
+        estimate = (
+            f"{_with_error(value, error, _digits(state))}{unit} (not variational)"
+        )
     if distance > CHEMICAL_ACCURACY and state["accuracy"] is None:
         verdict += "; --accuracy 1e-3 would come closer"
     name = "FCI estimate" if unit else "Estimate"
@@ -85,7 +96,8 @@ def _state_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]
     unit = system.unit
     is_cut = state["set_size"] < state["sector_size"]
     how = "working set summed, the rest sampled" if is_cut else "exact sum"
-    energy = _with_error(state["energy"], state["energy_error"], 8 if is_cut else 12)
+    digits = max(_digits(state), 0 if is_cut else 12)
+    energy = _with_error(state["energy"], state["energy_error"], digits)
     rows = [
         ("Energy", f"{energy}{unit} (whole network, {how})"),
         ("Status", _status(state, unit)),
@@ -94,11 +106,11 @@ def _state_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]
         rows += _estimate_rows(state, system)
         on_set = f"{state['set_size']} of {state['sector_size']} basis states"
         rows.append(
-            ("Set energy", f"{state['set_energy']:.8f}{unit} (cut to {on_set})")
+            ("Set energy", f"{state['set_energy']:.{digits}f}{unit} (cut to {on_set})")
         )
     if not state["converged"]:
         where = "working set" if is_cut else "sector"
-        value = f"{state['ritz_value']:.{8 if is_cut else 12}f}{unit}"
+        value = f"{state['ritz_value']:.{digits}f}{unit}"
         rows.append(
             ("Ritz value", f"{value} (lowest on the {where}; not the network's)")
         )
@@ -201,6 +213,10 @@ def scan_table(rows: list[dict[str, Any]]) -> str:
                 line += f"{row['fci_estimate']:>17.8f}{row['fci_estimate_error']:>9.1g}"
             for key in others:
                 line += f"{'-':>17}" if row[key] is None else f"{row[key]:>17.10f}"
-            line += _remark(row)
+            line += _remark(row) + (
+                f"  CHANGE: {row['change']}" if row["change"] else ""
+            )
+            if (cut := row["truncation_correction"]) is not None:
+                line += f"  cut orbitals: {cut:.8f} by MP2"
         lines.append(line + (f"  failed: {row['failure']}" if row["failure"] else ""))
     return "\n".join(lines)

@@ -265,6 +265,10 @@ def _shortfall(best: Trained, goal: Goal, limit: str | None) -> str:
         distance = f"{own.value - estimate.value:.1e} +- {error:.0e}{unit}"
         where = f"the network is {distance} above the estimate of {exact}"
     remedy = REMEDIES[limit or ("doubt" if best.is_contested else "steps")]
+    if limit == "time" and estimate and estimate.is_trusted:
+        # The error falls about as one over the time, once the set-up is paid for.
+        excess = (best.readout().energy.value - estimate.lowest) / goal.accuracy
+        remedy += f", by a factor of roughly {float(f'{max(excess, 2):.1g}'):g}"
     if best.is_contested:
         where += ", but that is for its own state, and another may lie lower"
     return f"The accuracy of {goal.accuracy:g}{unit} was not met: {where}. {remedy}."

@@ -46,7 +46,7 @@ class Correlations:
         self, state: Any, readout: Readout, rotation: np.ndarray | None
     ) -> None:
         self._state, self._readout, self._rotation = state, readout, rotation
-        self._is_direct = rotation is None and not readout.is_listed
+        self.is_direct = rotation is None and not readout.is_listed
 
     def of(self, kind: str, connected: bool = True) -> np.ndarray:
         """``<S_p . S_q>``, or ``<n_p n_q>``, less ``<n_p><n_q>`` if `connected`."""
@@ -66,16 +66,31 @@ class Correlations:
         cross = counts[:, :, None] * mean
         return pairs - cross - cross.swapaxes(1, 2) + np.outer(mean, mean)
 
+    def error_of(self, kind: str, connected: bool = True) -> np.ndarray:
+        """The standard error, or how far an ARNN's values may be from FCI's."""
+        return standard_error(self.of(kind, connected)) + self._readout.doubt
+
+    @cached_property
+    def fillings(self) -> np.ndarray:
+        """``[estimate, kind, p]``: the chance of an alpha, of a beta, and of both."""
+        if self.is_direct:
+            x = self.samples
+            up, down = x[:, :, 0], x[:, :, -1] * (x.shape[2] > 1)
+            return np.stack([up, down, up * down], axis=1).mean(axis=2)
+        counts, pairs, _, ups = self._from_matrices
+        both = (np.einsum("kpp->kp", pairs) - counts) / 2
+        return np.stack([ups, counts - ups, both], axis=1)
+
     @cached_property
     def _charges(self) -> tuple[np.ndarray, ...]:
-        if not self._is_direct:
+        if not self.is_direct:
             return self._from_matrices[:2]
-        counts = self._samples.sum(axis=2, dtype=float)
+        counts = self.samples.sum(axis=2, dtype=float)
         return counts.mean(axis=1), counts.swapaxes(1, 2) @ counts / counts.shape[1]
 
     @cached_property
     def _spins(self) -> np.ndarray:
-        if not self._is_direct:
+        if not self.is_direct:
             return self._from_matrices[2]
         log_psi, random = amplitudes_of(self._state).log_psi, np.random.default_rng(0)
         sums = [
@@ -83,12 +98,12 @@ class Correlations:
                 _spin_sums(x[part], log_psi, random)
                 for part in chunks(len(x), SAMPLES_AT_ONCE)
             )
-            for x in self._samples
+            for x in self.samples
         ]
-        return np.array(sums) / self._samples.shape[1]
+        return np.array(sums) / self.samples.shape[1]
 
     @cached_property
-    def _samples(self) -> np.ndarray:
+    def samples(self) -> np.ndarray:
         """``[estimate, sample, spin, site]``, in whole chains or long runs of one."""
         state, n_chains = self._state, self._state.sampler.n_chains
         unit = int(np.lcm(n_chains, N_ESTIMATES))
@@ -116,7 +131,9 @@ class Correlations:
                 for x in (two_body, two_body.swapaxes(1, 3))
             )
             spins = 0.75 * np.diag(counts) - direct / 4 - exchange / 2
-            found.append((counts, direct + np.diag(counts), spins))
+            found.append(
+                (counts, direct + np.diag(counts), spins, own @ one_body[0].ravel())
+            )
         return tuple(map(np.array, zip(*found)))
 
 

@@ -14,6 +14,7 @@ from netket_irl.driver import VMC_IRL, molecular
 from netket_irl.driver.outcome import digest_of
 from netket_irl.engines import DEFAULT, engine_named, owner_of
 from netket_irl.engines.correlations import Correlations
+from netket_irl.engines.entanglement import Entanglement
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.fock import ci_array
 from netket_irl.hamiltonian.system import CALLER, System
@@ -138,6 +139,12 @@ class Trained:
         if (key := f"correlations {count}") not in self._known:
             self._known[key] = Correlations(self.state, readout, self.rotation)
         return self._known[key]
+
+    def entanglement(self) -> Entanglement:
+        """From the same samples as the correlations."""
+        given = self.state, self.readout(), self.rotation, self.correlations()
+        key = f"entanglement {getattr(self.state, 'n_samples', 0)}"
+        return self._known.setdefault(key, Entanglement(*given))
 
     def require_real_determinants(self, what: str) -> None:
         """Refuse what is worked out on real amplitudes of two 64-bit strings."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from netket_irl.fitted_ci.estimate import Estimate, expectation
+from netket_irl.fitted_ci.judge import CONVERGED_GAP
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fock import density
 from netket_irl.fock.integrals import Integrals
@@ -15,6 +16,10 @@ from netket_irl.models.network import TreeNetwork
 from netket_irl.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
 from netket_irl.selected_ci.extrapolation import FCIEstimate
+
+# A density errs to first order in the state, and the energy to second. This is the
+# factor, in units of the Hamiltonian's scale. See examples/benchmarks/density_doubt.py.
+DOUBT = 0.3
 
 
 class SetReadout(Readout):
@@ -62,6 +67,12 @@ class SetReadout(Readout):
         return SparseState(
             *self._sector.expand(self._keys, vector / np.linalg.norm(vector))
         )
+
+    @property
+    def doubt(self) -> float:
+        distance = self._energy.on_set - self.fci_estimate.lowest
+        share = distance / self.objective.solution.matrix.scale
+        return min(DOUBT * share**0.5, 1.0) if share > CONVERGED_GAP else 0.0
 
     @property
     def leak(self) -> float:

@@ -31,7 +31,8 @@ def tabulated(
     require_memory(
         8 * WORKING_COPIES * prod(shape) + n_orbitals * sum(shape),
         f"A CI array of {shape[0]} by {shape[1]} determinants",
-        "Use the density matrices, which need none, or a smaller active space.",
+        "Use the density matrices, which need none, MC-PDFT in place of NEVPT2, or a "
+        "smaller active space.",
     )
     array = np.empty(prod(shape))
     alpha, beta = (_strings(n_orbitals, count) for count in n_electrons)

@@ -86,3 +86,14 @@ def discover(integrals: Integrals) -> tuple[int, ...]:
 def _unit(integrals: Integrals) -> float:
     largest = np.abs(integrals.two_body).max()
     return float(min(largest, 1.0) or np.abs(integrals.one_body).max() or 1.0)
+
+
+def eigh_by_irrep(matrix: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Rising eigenvalues, eigenvectors that each keep to one label, and the labels."""
+    values, vectors = np.zeros(len(labels)), np.zeros_like(matrix)
+    for label in np.unique(labels):
+        own = np.ix_(labels == label, labels == label)
+        values[labels == label], vectors[own] = np.linalg.eigh(matrix[own])
+    # Rounded, so that a degenerate set is ordered by its labels.
+    order = np.lexsort((labels, values.round(10)))
+    return values[order], vectors[:, order], labels[order]

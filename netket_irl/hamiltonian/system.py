@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 CALLER = "caller_rotation"
 # In a system's origin: true if it came as a NetKet operator, in units of its own.
 LATTICE = "is_lattice"
+# In a system's origin: a linear molecule's pinned ``label``, its ``|M|`` as ``axial``,
+# and the ``generator`` of the rotation. ``is_handled`` once `solve` has taken it up.
+LINEAR_PIN = "linear_pin"
 # Relative to the largest weight: what summing terms in another order can leave.
 ROUNDING = 1e-13
 
@@ -67,6 +70,7 @@ class System:
         origin: What is known of ``atoms`` (in angstrom), ``basis``, ``orbitals`` (all
             of them, over the basis), ``n_core``, ``hf_energy``, ``dipole_integrals``
             and ``core_dipole`` (of the nuclei and the core, in atomic units),
+            the basis ``functions``, MP2's ``truncation_correction``,
             and the ``rotation`` that has turned the active orbitals since.
         graph: The caller's NetKet graph, whose nodes are the caller's orbitals.
     """
@@ -101,6 +105,11 @@ class System:
     @cached_property
     def problem(self) -> Problem:
         """The search for its states, which remembers what it has found."""
+        if (pin := self.origin.get(LINEAR_PIN)) and not pin.get("is_handled"):
+            raise UnsupportedError(
+                f"Only solve, solve_states and scan can keep to irrep={pin['label']!r}."
+                " Use them, or name an abelian irrep."
+            )
         pins = (self.implied_irrep, self.irrep, self.total_spin)
         return Problem(self.integrals, self.n_electrons, self.orbital_irreps, *pins)
 

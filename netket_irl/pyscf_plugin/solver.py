@@ -2,24 +2,31 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from netket_irl.chemistry.molecule import Molecule, molecule_of
+from netket_irl.chemistry import point_group
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.systems import Request, from_record
 from netket_irl.errors import InputError
-from netket_irl.hamiltonian.system import symmetrised
+from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
 from netket_irl.pyscf_plugin import mcpdft, wfnsym
 from netket_irl.pyscf_plugin.ci_protocol import CIProtocol, electron_numbers
 from netket_irl.workflows.ground_state import solve_states
+from netket_irl.workflows.momenta import lowest_roots
 from netket_irl.workflows.result import Result
 
 # Allows for S(S + 1) typed with a few decimals.
 SPIN_ROUNDING = 1e-3
+# A state whose <S^2> is this near to S(S + 1) has that spin.
+PURE_SPIN = 0.1
+# In hartree: two states that differ by less belong to one level.
+SAME_LEVEL = 1e-7
 # Between its own solves CASSCF needs only densities to steer the orbitals, whose error
 # costs energy at second order. Beyond this size, those get a looser accuracy.
 DEAR_SIZE, LOOSENING = 30_000, 30
@@ -31,10 +38,11 @@ class PySCFSolver(CIProtocol):
     PySCF's ``mc.ci`` is then a :class:`Result`, or a list of them if ``nroots`` is
     above 1. It also acts as a CI array, where one fits in memory. If the molecule has
     symmetry, PySCF pins the irrep through ``wfnsym``. ``fix_spin_`` pins the spin
-    exactly, as `total_spin` does.
+    exactly, as `total_spin` does. A scanner stays on the spin and the irrep of its
+    last state.
 
     Args:
-        mol: The PySCF molecule. It is needed only to read a ``wfnsym`` given by name.
+        mol: The PySCF molecule. It is needed only for the names of the irreps.
         n_parameters: An upper bound on the network's size.
         model: As in :func:`solve`. A backflow's density matrices are sampled, which
             suits CASCI, but keeps CASSCF from converging tightly.
@@ -80,6 +88,8 @@ class PySCFSolver(CIProtocol):
         self._last: list[Result] = []
         self._last_request: tuple | None = None
         self._last_loose: list[Result] = []
+        self._last_geometry: bytes | None = None
+        self._followed: Request | None = None
 
     @property
     def nstates(self) -> int:
@@ -127,11 +137,23 @@ class PySCFSolver(CIProtocol):
         total_spin = self._total_spin(abs(n_alpha - n_beta) / 2)
         irrep = _pinned_irrep(symmetry, labels, norb)
         pins = Request(irrep=irrep, total_spin=total_spin)
-        molecule = molecule_of(from_record(record, None, None, pins))
+        molecule = _named(from_record(record, None, None, pins), self.mol)
         request = (molecule.hilbert, symmetry, total_spin, n_roots, self._settings())
-        found, self._last = wfnsym.lowest_roots(
-            molecule, symmetry, orbsym, n_roots, self._solve, self._starts(ci0, request)
+        momenta, starts = (
+            wfnsym.momenta_of(molecule, symmetry, orbsym),
+            self._starts(ci0, request),
         )
+        found, roots = lowest_roots(
+            molecule, f"wfnsym={name!r}", momenta, n_roots, self._solve, starts
+        )
+        geometry = None if self.mol is None else self.mol.atom_coords().tobytes()
+        if geometry != self._last_geometry and self._last_geometry and starts:
+            is_scanned = n_roots == 1 and not momenta and isinstance(ci0, Result)
+            self._followed = _pins_of(ci0, labels) if is_scanned else None
+        self._followed = self._followed if starts else None
+        if self._followed and (kept := self._staying(found[0], record)):
+            found = roots = [kept]
+        self._last, self._last_geometry = roots, geometry
         self._last_request = request
         self.converged = all(x.converged or x.accuracy_met for x in found)
         # A missed accuracy has had its own warning.
@@ -185,6 +207,21 @@ class PySCFSolver(CIProtocol):
             initial=initial,
         )
 
+    def _staying(self, lowest: Result, record: IntegralRecord) -> Result | None:
+        """The state that a scanner came from, if another has now fallen below it."""
+        wanted, own = self._followed, _pins_of(lowest, record.orbital_irreps)
+        if wanted is None or own is None or own == wanted:
+            return None
+        system = from_record(record, None, None, wanted)
+        (kept,) = self._solve(_named(system, self.mol), 1, self._last)
+        if (gap := kept.energy - lowest.energy) > SAME_LEVEL:
+            warn(
+                "The scanner stays on the spin and irrep of its last state, but "
+                f"another state now lies {gap:.1e} Ha lower. Pin total_spin and wfnsym "
+                "to choose."
+            )
+        return kept
+
     def _settings(self) -> tuple:
         """Those that an earlier network would override if it were the start."""
         return self.n_parameters, self.seed, self.model, self.accuracy is None
@@ -222,6 +259,36 @@ class PySCFSolver(CIProtocol):
                 " Drop one of them."
             )
         return spin
+
+
+def _named(system: System, mol: Any) -> Molecule:
+    """With the names of the irreps, where PySCF's molecule tells their group."""
+    if not (system.irrep_names and getattr(mol, "symmetry", False)):
+        return molecule_of(system)
+    group = point_group.ABELIAN.get(mol.groupname, mol.groupname)
+    if len(names := point_group.irrep_names(group)) < len(system.irrep_names):
+        return molecule_of(system)
+    return molecule_of(replace(system, irrep_names=names, group=group))
+
+
+def _pins_of(result: Result, labels: tuple[int, ...] | None) -> Request | None:
+    """Those that would pick this state out; ``None`` if it has no definite spin."""
+    twice, names = (
+        round((1 + 4 * abs(result.s2)) ** 0.5 - 1),
+        system_of(result.molecule).irrep_names,
+    )
+    is_pure = abs(twice * (twice + 2) / 4 - result.s2) < PURE_SPIN
+    if (
+        result.model != "arnn"
+        or not is_pure
+        or (twice + sum(result.molecule.n_electrons)) % 2
+    ):
+        return None
+    has_irrep = labels and any(labels) and result.irrep
+    return Request(
+        irrep=names.index(str(result.irrep)) if has_irrep else None,
+        total_spin=twice / 2,
+    )
 
 
 def _pinned_irrep(

@@ -1,39 +1,15 @@
-"""PySCF's ``wfnsym``, and the search for the roots that have it.
+"""PySCF's ``wfnsym``, and the angular momenta that it asks for."""
 
-A network is kept to an irrep of D2h or a subgroup. For a linear molecule or an atom
-that irrep holds several angular momenta, Sigma with Delta for one, so its roots are
-climbed until enough of them have the one asked for.
-"""
-
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import symm
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
-from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
-from netket_irl.driver import VMC_IRL
-from netket_irl.driver.outcome import digest_of
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.chemistry.molecule import Molecule, system_of
+from netket_irl.errors import InputError
 from netket_irl.fock import angular_momentum
-from netket_irl.fock.integrals import Integrals
-from netket_irl.workflows.result import Result
-
-# How far a squared momentum may lie from its eigenvalue, in an exact state and in an
-# inexact one. The eigenvalues within one irrep are at least 2 apart.
-PURE, NEARLY_PURE = 1e-7, 0.5
-# In hartree for each unit of Lz^2 and L^2: large beside the eigensolver's tolerance,
-# small enough to reorder few levels, and in no simple ratio.
-SPLITTINGS = (1e-3, 0.37e-3)
-# Each root below the wanted ones costs a network.
-MAX_OTHER_ROOTS = 30
-# This warning is about the irrep's first root, which may not be the one returned.
-SPIN_SURPRISE = "The lowest state is a "
-
-Solve = Callable[[Molecule, int, Sequence[Result]], list[Result]]
+from netket_irl.workflows.momenta import Momentum
 
 
 class Symmetry(NamedTuple):
@@ -50,19 +26,6 @@ class Symmetry(NamedTuple):
     irrep: int
     axial: int | None = None
     total: int | None = None
-
-
-class Momentum(NamedTuple):
-    """A squared angular momentum, with the eigenvalues that it has and should have."""
-
-    operator: Integrals
-    levels: np.ndarray
-    wanted: int
-
-    def of(self, result: Result) -> float:
-        """Its expectation value."""
-        one, two = self.operator.one_body, self.operator.two_body
-        return float(np.vdot(one, result.rdm1()) + np.vdot(two, result.rdm2()) / 2)
 
 
 def read(wfnsym: Any, orbsym: Any, mol: Any) -> Symmetry | None:
@@ -111,96 +74,11 @@ def _number(wfnsym: Any, group: str | None) -> int:
         ) from error
 
 
-def lowest_roots(
-    molecule: Molecule,
-    symmetry: Symmetry | None,
-    orbsym: Any,
-    count: int,
-    solve: Solve,
-    initial: Sequence[Result],
-) -> tuple[list[Result], list[Result]]:
-    """The `count` lowest states of the symmetry, and all roots up to the last one.
-
-    The molecule is pinned to the symmetry's irrep already. `initial` holds the roots
-    of a similar problem, and tells how many to solve for at first.
-    """
-    momenta = _momenta(molecule, symmetry, orbsym) if symmetry else []
-    if symmetry is None or not momenta:
-        roots = solve(molecule, count, initial)
-        return roots, roots
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", IRLWarning)
-
-        def afresh(*problem: Any) -> list[Result]:
-            # The doubts of an earlier solve are about roots that are not returned.
-            caught.clear()
-            return solve(*problem)
-
-        found, roots = _climb(molecule, symmetry, momenta, count, afresh, initial)
-    for warning in caught:
-        if found[0].state is roots[0].state or SPIN_SURPRISE not in str(
-            warning.message
-        ):
-            warnings.warn(warning.message, stacklevel=3)
-    return found, roots
-
-
-def _climb(
-    molecule: Molecule,
-    symmetry: Symmetry,
-    momenta: list[Momentum],
-    count: int,
-    solve: Solve,
-    initial: Sequence[Result],
-) -> tuple[list[Result], list[Result]]:
-    posed, size, roots = molecule, max(count, len(initial)), list(initial)
-    while size <= count + MAX_OTHER_ROOTS:
-        try:
-            roots = solve(posed, size, roots)
-        except InputError as error:
-            if size <= max(count, len(initial)):
-                raise
-            raise InputError(
-                f"The active space has fewer than {count} states with wfnsym="
-                f"{symmetry.name!r} and this spin. Enlarge it, or ask for others."
-            ) from error
-        is_wanted, impurity = map(
-            np.array, zip(*(_classified(x, momenta) for x in roots))
-        )
-        chosen = np.flatnonzero(is_wanted)[:count]
-        needed = roots[: chosen[-1] + 1] if len(chosen) == count else roots
-        # An exact root that is impure at all lies in a degenerate level.
-        is_strict = [posed is molecule and root.converged for root in needed]
-        if (impurity[: len(needed)] > np.where(is_strict, PURE, NEARLY_PURE)).any():
-            if posed is not molecule:
-                raise UnsupportedError(
-                    "The roots have no definite angular momentum, so wfnsym="
-                    f"{symmetry.name!r} cannot be picked out. Raise n_parameters, keep "
-                    "degenerate orbitals together, or use symmetry='D2h' or 'C2v'."
-                )
-            posed = _split(molecule, momenta)
-        elif len(chosen) < count:
-            size += count - len(chosen)
-        elif posed is molecule:
-            return [roots[i] for i in chosen], needed
-        else:
-            return [_on(molecule, roots[i], impurity[i]) for i in chosen], needed
-    raise UnsupportedError(
-        f"More than {MAX_OTHER_ROOTS} states of other angular momenta lie below "
-        f"wfnsym={symmetry.name!r}. Pin total_spin to leave fewer."
-    )
-
-
-def _classified(root: Result, momenta: list[Momentum]) -> tuple[bool, float]:
-    """Whether the nearest eigenvalues are the wanted ones, and how far they lie."""
-    distances = [np.abs(momentum.levels - momentum.of(root)) for momentum in momenta]
-    nearest = [x.levels[distance.argmin()] for x, distance in zip(momenta, distances)]
-    return nearest == [x.wanted for x in momenta], max(map(min, distances))
-
-
-def _momenta(molecule: Molecule, symmetry: Symmetry, orbsym: Any) -> list[Momentum]:
+def momenta_of(
+    molecule: Molecule, symmetry: Symmetry | None, orbsym: Any
+) -> list[Momentum]:
     """What tells the wanted states from the others of their irrep."""
-    if symmetry.axial is None:
+    if symmetry is None or symmetry.axial is None:
         return []
     labels, integrals = np.asarray(orbsym, int), system_of(molecule).integrals
     axial = np.array([symm.basis.linearmole_irrep2momentum(x % 100) for x in labels])
@@ -232,35 +110,3 @@ def _momenta(molecule: Molecule, symmetry: Symmetry, orbsym: Any) -> list[Moment
         operator = angular_momentum.squared(generators)
         found.append(Momentum(operator, steps * (steps + 1), total * (total + 1)))
     return found
-
-
-def _split(molecule: Molecule, momenta: list[Momentum]) -> Molecule:
-    """The Hamiltonian plus a little of each momentum.
-
-    The roots of a degenerate level are arbitrary mixtures. The momenta commute with
-    the Hamiltonian, so this one has the same eigenstates, with their levels apart.
-    """
-    one, two = molecule.one_body, molecule.two_body
-    for weight, momentum in zip(SPLITTINGS, momenta):
-        one = one + weight * momentum.operator.one_body
-        two = two + weight * momentum.operator.two_body
-    integrals = Integrals(one, two, molecule.constant)
-    return molecule_of(replace(system_of(molecule), integrals=integrals))
-
-
-def _on(molecule: Molecule, root: Result, impurity: float) -> Result:
-    """A root of the split Hamiltonian, with its energy taken on the true one."""
-    lower = root.driver.stepper.lower_states
-    driver = VMC_IRL(
-        molecule.hamiltonian, variational_state=root.state, orthogonal_to=lower
-    )
-    driver.outcome = replace(
-        root.driver.outcome,
-        # A claim that was withheld must not come back with a new estimate.
-        is_contested=root.accuracy_met is False,
-        eigenstate=digest_of(root.state)
-        if root.converged and impurity <= PURE
-        else None,
-        larger_set=None,
-    )
-    return Result(driver)

@@ -12,9 +12,9 @@ from pyscf import ao2mo, cc, fci, gto, lib, scf
 
 from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule, system_of
-from netket_irl.fock import determinants, symmetry
+from netket_irl.fock import angular_momentum, determinants, symmetry
 from netket_irl.fock.sector import Sector
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.system import LINEAR_PIN, System
 
 METHODS = ("hf", "ccsd_t", "fci")
 # Determinants. Beyond this the comparison would take longer than the run.
@@ -33,11 +33,13 @@ FORBIDDEN_LEVEL = 10
 START_WIDTH = 0.1
 # In hartree: keeps the preconditioner finite where the diagonal meets the eigenvalue.
 LEVEL_SHIFT = 0.05
+# In hartree: lifts the nearest other angular momentum of an irrep by 16 times as much.
+AXIAL_PENALTY = 0.1
 
 
 def reference_energies(molecule: Molecule) -> dict[str, float | None]:
     """Total energies by method; ``None`` if unaffordable or unconverged."""
-    if not _has_real_orbitals(molecule):
+    if LINEAR_PIN in system_of(molecule).origin or not _has_real_orbitals(molecule):
         return {"hf": None, "ccsd_t": None, "fci": fci_energy(molecule)}
     solver = _mean_field(system_of(molecule))
     hartree_fock = float(solver.e_tot) if solver.converged else None
@@ -127,11 +129,22 @@ def fci_energy(molecule: Molecule) -> float | None:
         image = fci.spin_op.contract_ss(vector.reshape(shape), n, numbers)
         return image.ravel() - wanted * vector
 
+    if pin := system.origin.get(LINEAR_PIN, {}):
+        squared = angular_momentum.squared([pin["generator"]])
+        tensors = squared.one_body, squared.two_body
+        axial = fci.direct_nosym.absorb_h1e(*tensors, n, numbers, 0.5)
+
+    def off_axial(vector: np.ndarray) -> np.ndarray:
+        image = fci.direct_nosym.contract_2e(axial, vector.reshape(shape), n, numbers)
+        return image.ravel() - pin["axial"] ** 2 * vector
+
     def product(vector: np.ndarray) -> np.ndarray:
         kept = allowed * vector.ravel()
         image = solver.contract_2e(absorbed, kept, n, numbers, links).ravel()
         if system.total_spin is not None:
             image = image + off_spin(off_spin(kept))
+        if pin:
+            image = image + AXIAL_PENALTY * off_axial(off_axial(kept))
         return allowed * image + top * (vector.ravel() - kept)
 
     start = np.random.default_rng(0).standard_normal(size)

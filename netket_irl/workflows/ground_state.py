@@ -3,10 +3,11 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from netket_irl.arguments import checked_count
-from netket_irl.chemistry.molecule import molecule_of, paths_of, system_of
+from netket_irl.chemistry.molecule import Molecule, molecule_of, paths_of, system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.driver.checkpoint import write_unfitted
 from netket_irl.driver.outcome import Outcome
@@ -14,9 +15,10 @@ from netket_irl.engines import engine_named, pilot
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.engines.wishes import Wishes
-from netket_irl.errors import CheckpointError, InputError
+from netket_irl.errors import CheckpointError, InputError, UnsupportedError
 from netket_irl.files import PathLike, file_exists, require_run_outputs
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.system import LINEAR_PIN, System
+from netket_irl.workflows.momenta import pinned_roots
 from netket_irl.workflows.reopening import saved_for
 from netket_irl.workflows.result import Result, result_of, trained_of
 
@@ -133,11 +135,32 @@ def solve_states(
             raise InputError(f"{name} must be a path, got {path!r}.")
     if not isinstance(initial, Sequence | None):
         raise InputError("initial must be a list of results, the lowest state first.")
-    earlier = dict(enumerate(map(trained_of, initial or ())))
     molecule = as_molecule(molecule, graph)
     require_run_outputs(out, checkpoint, resume, n_states, paths_of(molecule))
     system = system_of(molecule)
     wishes = replace(wishes, pin=LatticePin.of(system, momentum, irrep))
+    solved = partial(_solved, wishes, out, checkpoint, resume, show_progress)
+    if not (pin := system.origin.get(LINEAR_PIN)):
+        return solved(molecule, n_states, initial or ())
+    if out or checkpoint or resume:
+        raise UnsupportedError(
+            f"irrep={pin['label']!r} may take several networks, so it has no log or "
+            "checkpoint. Use Result.save afterwards, or name an abelian irrep."
+        )
+    return pinned_roots(system, n_states, solved, initial or ())
+
+
+def _solved(
+    wishes: Wishes,
+    out: PathLike | None,
+    checkpoint: PathLike | None,
+    resume: PathLike | None,
+    show_progress: bool,
+    molecule: Molecule,
+    n_states: int,
+    initial: Sequence[Result],
+) -> list[Result]:
+    system, earlier = system_of(molecule), dict(enumerate(map(trained_of, initial)))
     saved: dict[int, Saved] = {}
     if resume:
         wishes, saved = _resumed(resume, system, n_states, wishes)

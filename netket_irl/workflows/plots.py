@@ -1,4 +1,4 @@
-"""Figures of convergence and of scans."""
+"""Figures of convergence, of scans and of correlations."""
 
 import io
 import json
@@ -172,6 +172,21 @@ def correlation_figure(estimates: dict[str, np.ndarray], graph: Any) -> Figure:
         axes[1].set(title=f"{label}, mean over pairs", xlabel="distance")
         _draw_factor(axes[2], *correlations.structure_factor(values, graph))
         axes[2].set_title(f"{kind} structure factor")
+    return figure
+
+
+def entanglement_figure(
+    entropies: np.ndarray, errors: np.ndarray, information: np.ndarray
+) -> Figure:
+    """Bars for the orbitals, and a map of their pairs."""
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.bar(np.arange(len(entropies)), entropies, yerr=errors)
+    left.set(title="entropy", xlabel="orbital")
+    figure.colorbar(right.imshow(information, "Blues", vmin=0))
+    right.set(title="mutual information", xlabel="q", ylabel="p")
+    for axis in (left.xaxis, right.xaxis, right.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

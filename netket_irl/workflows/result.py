@@ -1,38 +1,33 @@
 """A trained molecular network, and what a chemist reads from it."""
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import netket as nk
 import numpy as np
 
 from netket_irl import archive
+from netket_irl.chemistry.linear import label_of
 from netket_irl.chemistry.molecule import Molecule, molecule_of
 from netket_irl.chemistry.rotation import rotated
 from netket_irl.chemistry.states import irrep_of
 from netket_irl.driver import VMC_IRL
-from netket_irl.engines.correlations import (
-    StructureFactor,
-    has_positions,
-    standard_error,
-    structure_factor,
-)
 from netket_irl.engines.saved import reopened
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
-from netket_irl.fock import ci_array, density, determinants
+from netket_irl.fock import angular_momentum, ci_array, density
+from netket_irl.hamiltonian.system import LINEAR_PIN
 from netket_irl.readout import Readout
 from netket_irl.refinement.refined import Refined
+from netket_irl.workflows.analysis import Analysis
 from netket_irl.workflows.array_like import ArrayLike
+from netket_irl.workflows.exports import Exports
 from netket_irl.workflows.transitions import (
     require_same_molecule,
     spin_blocks,
     turned_back,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 DEBYE_PER_AU = 2.541746473
 # Every result's JSON has these keys. Those that its engine has no value for are null.
@@ -46,7 +41,7 @@ DETAILS = (
 )
 
 
-class Result(ArrayLike):
+class Result(Analysis, Exports, ArrayLike):
     """The properties of a molecular network, from its present parameters.
 
     The energy and ``<S^2>`` are those of the whole network. If the sector is too
@@ -80,6 +75,17 @@ class Result(ArrayLike):
     def _show(self, trained: Trained) -> None:
         self._trained, self._system = trained, trained.system
         self.driver, self.molecule = trained.driver, trained.molecule
+
+    def __repr__(self) -> str:
+        error = f" +- {self.energy_error:.1e}" * bool(self.energy_error)
+        status = "converged" if self.converged else "not converged"
+        if (is_met := self.accuracy_met) is not None:
+            status = f"accuracy {self.accuracy:g} {'met' if is_met else 'not met'}"
+        return (
+            f"Result(energy={self.energy:.10f}{error}{self._system.unit}, {status}, "
+            f"model={self.model!r}, {self.state.n_parameters} parameters, "
+            f"{self.molecule!r})"
+        )
 
     def __copy__(self) -> "Result":
         return result_of(self._trained)
@@ -196,9 +202,21 @@ class Result(ArrayLike):
 
     @property
     def irrep(self) -> str | None:
-        """The state's irrep; ``None`` without symmetry labels, and for a backflow."""
-        names = self._system.irrep_names if self._readout().is_listed else ()
-        return names[irrep_of(self._system, self._readout().vector)] if names else None
+        """The state's irrep; ``None`` without symmetry labels, and for a backflow.
+
+        It is abelian, unless a linear molecule's own label was pinned.
+        """
+        system, readout = self._system, self._readout()
+        if not (system.irrep_names and readout.is_listed):
+            return None
+        name = system.irrep_names[irrep_of(system, readout.vector)]
+        if not (pin := system.origin.get(LINEAR_PIN)):
+            return name
+        operator = angular_momentum.squared([pin["generator"]])
+        squared = np.vdot(operator.one_body, readout.one_body.sum(axis=0))
+        squared += np.vdot(operator.two_body, readout.two_body) / 2
+        odd = pin["axial"] % 2
+        return label_of(odd + 2 * round((abs(squared) ** 0.5 - odd) / 2), name)
 
     def rdm1(self, *, by_spin: bool = False) -> np.ndarray:
         """``<p+ q>`` in the active orbitals, summed over spin or as alpha and beta."""
@@ -217,73 +235,22 @@ class Result(ArrayLike):
         return turned_back(self._readout().two_body, self._rotation, 4)
 
     def rdm1_error(self, *, by_spin: bool = False) -> np.ndarray:
-        """The standard error of each element of :meth:`rdm1`.
+        """The error of each element of :meth:`rdm1`.
 
-        It is 0 for an ARNN, whose matrices are sums; see :attr:`leak` for their cut.
+        A backflow's is the standard error of its samples. An ARNN's is how far an
+        element may be from FCI's, by a calibrated rule of thumb, and 0 once exact.
         """
-        return self._readout().error_of(
+        return self._readout().doubt + self._readout().error_of(
             1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
         )
 
     def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
-        """The standard error of each element of :meth:`rdm2`; 0 for an ARNN."""
+        """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
         self._trained.require_real_determinants("rdm2")
         summed = np.asarray if by_spin else density.spin_summed
-        return self._readout().error_of(
+        return 2 * self._readout().doubt + self._readout().error_of(
             2, lambda x: turned_back(summed(x), self._rotation, 4)
         )
-
-    def spin_correlations(self) -> np.ndarray:
-        """``<S_p . S_q>`` between the caller's sites or orbitals. It sums to ``<S^2>``.
-
-        A backflow on its caller's sites takes ``state.n_samples`` fresh samples for
-        its correlations, and at least 4,096.
-        """
-        return self._trained.correlations().of("spin").mean(axis=0)
-
-    def spin_correlations_error(self) -> np.ndarray:
-        """The standard error of each of :meth:`spin_correlations`; 0 for an ARNN."""
-        return standard_error(self._trained.correlations().of("spin"))
-
-    def charge_correlations(self, *, connected: bool = True) -> np.ndarray:
-        """``<n_p n_q> - <n_p><n_q>``, or unless `connected` the first term alone."""
-        return self._trained.correlations().of("charge", connected).mean(axis=0)
-
-    def charge_correlations_error(self, *, connected: bool = True) -> np.ndarray:
-        """The standard error of each of :meth:`charge_correlations`; 0 for an ARNN."""
-        return standard_error(self._trained.correlations().of("charge", connected))
-
-    def structure_factor(self, kind: str, momenta: Any = None) -> StructureFactor:
-        """``sum_pq exp(i k (r_p - r_q)) C[p, q] / n``, with the graph's positions.
-
-        Args:
-            kind: ``"spin"``, or ``"charge"`` for the connected correlations.
-            momenta: Rows of Cartesian components. By default the lattice's own, one
-                for each of its cells.
-
-        Returns:
-            A named tuple of the arrays ``momenta``, ``values`` and ``errors``.
-        """
-        if not has_positions(graph := self._system.graph):
-            raise UnsupportedError(
-                "A structure factor needs the sites' positions. Give solve a graph "
-                "that is a nk.graph.Lattice, such as nk.graph.Square(4)."
-            )
-        return structure_factor(self._trained.correlations().of(kind), graph, momenta)
-
-    def plot_correlations(self, path: PathLike | None = None) -> "Figure":
-        """The correlations as a Matplotlib figure, which is saved if a `path` is given.
-
-        With a graph's positions it shows them by distance, and their structure factors.
-        """
-        from netket_irl.workflows import plots
-
-        kinds = ("spin", "charge") if self.state.hilbert.spin else ("charge",)
-        estimates = {kind: self._trained.correlations().of(kind) for kind in kinds}
-        figure = plots.correlation_figure(estimates, self._system.graph)
-        if path is not None:
-            plots.save(figure, path)
-        return figure
 
     def transition_rdm1(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
         """``<self|p+ q|other>``. PySCF's ``trans_rdm1`` is its transpose.
@@ -307,9 +274,12 @@ class Result(ArrayLike):
         return self.transition_dipole(self)
 
     def dipole_error(self) -> np.ndarray:
-        """The standard error of each component of :meth:`dipole`; 0 for an ARNN."""
+        """The errors of :meth:`dipole`, meant as :meth:`rdm1_error` is."""
         positions = DEBYE_PER_AU * self._positions
-        return self._readout().error_of(1, partial(np.einsum, "xpq,spq->x", positions))
+        widths = np.ptp(np.linalg.eigvalsh(positions), axis=1)
+        return self._readout().doubt * widths / 2 + self._readout().error_of(
+            1, partial(np.einsum, "xpq,spq->x", positions)
+        )
 
     def transition_dipole(self, other: "Result") -> np.ndarray:
         """``<self|dipole|other>`` in debye. Its overall sign is arbitrary."""
@@ -325,20 +295,6 @@ class Result(ArrayLike):
         """``2/3 (E_other - E_self) |<self|r|other>|^2``; negative for an emission."""
         moment = self.transition_dipole(other) / DEBYE_PER_AU
         return float(2 / 3 * (other.energy - self.energy) * (moment @ moment))
-
-    def leading_determinants(self, count: int = 10) -> list[tuple[str, float]]:
-        """The largest amplitudes, with PySCF's signs and the first made positive.
-
-        A determinant is spelt with ``2``, ``a``, ``b`` and ``0`` over the orbitals of
-        :attr:`molecule`. A backflow lists every determinant for this, if they fit.
-        """
-        self._trained.require_real_determinants("A list of determinants")
-        keys, vector = self._readout().vector
-        order = np.argsort(-np.abs(vector).round(12), kind="stable")[:count]
-        amplitudes = vector[order] * np.sign(vector[order[:1]]) * (1 - self.leak) ** 0.5
-        rows = determinants.to_outcomes(keys[order], self.molecule.n_orbitals)
-        names = ["".join("0ab2"[outcome] for outcome in row) for row in rows]
-        return list(zip(names, amplitudes.tolist()))
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint that :func:`netket_irl.load` reopens."""
@@ -376,6 +332,7 @@ class Result(ArrayLike):
             "natural_occupations_error": self._occupation_errors().tolist(),
             "model": self.model,
             "model_reason": self.model_reason,
+            "truncation_correction": self.molecule.truncation_correction,
             "refined": self.refined and self.refined.to_dict(),
         }
 
@@ -400,7 +357,7 @@ class Result(ArrayLike):
         """Those of the natural orbitals' occupations, with the orbitals held fixed."""
         readout = self._readout()
         orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
-        return readout.error_of(
+        return readout.doubt + readout.error_of(
             1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
         )
 

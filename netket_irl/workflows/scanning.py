@@ -4,20 +4,23 @@ import csv
 import io
 import json
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from netket_irl.chemistry.geometry import parse_geometry
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, system_of
+from netket_irl.chemistry.states import describe_spin
 from netket_irl.driver.progress import progress_bar
 from netket_irl.engines.wishes import Wishes
-from netket_irl.errors import InputError
+from netket_irl.errors import InputError, IRLWarning
 from netket_irl.files import PathLike, require_writable, write_atomically
 from netket_irl.workflows import plots
 from netket_irl.workflows.compare import METHODS, reference_energies
 from netket_irl.workflows.ground_state import solve
+from netket_irl.workflows.result import Result
 
 FORMAT, VERSION = "netket_irl scan", 1
 SUMMARY = (
@@ -38,7 +41,11 @@ LATER = (
     "model",
     "model_reason",
     "s2_error",
+    "truncation_correction",
 )
+NOTES = ("warnings", "change")
+# Electrons that must leave or enter one orbital between two points, to be a change.
+MOVED = 0.5
 PLACEHOLDER = re.compile(r"\{\s*([A-Za-z_]\w*)?\s*\}")
 
 
@@ -61,6 +68,7 @@ def scan(
 
     A point starts from the last network if that resembles its state. A point that
     fails keeps its row, with the reason under ``"failure"``, and the scan goes on.
+    A warning names its point, and ``"change"`` says where the state turns into another.
 
     Args:
         template: A geometry with ``{r}`` for the coordinate, wherever it stands.
@@ -101,24 +109,60 @@ def scan(
     for ending in ("csv", "json", "png") if out else ():
         require_writable(f"{out}.{ending}")
 
-    name, rows, last = names.pop() or "r", [], None
-    columns = (*SUMMARY, *(METHODS if compare else ()), "failure", *LATER)
+    name, rows = names.pop() or "r", []
+    last: Result | None = None
+    columns = (*SUMMARY, *(METHODS if compare else ()), "failure", *LATER, *NOTES)
     for value in progress_bar(points.tolist(), is_wanted=show_progress, unit="point"):
         row: dict[str, Any] = {"value": value} | dict.fromkeys(columns)
-        try:
-            molecule = Molecule(_filled(template, value), **options)
-            last = solve(molecule, initial=last, **asked)
-            found = last.to_dict()
-            row |= {key: found[key] for key in (*SUMMARY, *LATER)}
-            row |= reference_energies(molecule) if compare else {}
-        except Exception as error:
-            row["failure"] = str(error).partition("\n")[0] or repr(error)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", IRLWarning)
+            try:
+                molecule = Molecule(_filled(template, value), **options)
+                before, last = last, solve(molecule, initial=last, **asked)
+                found = last.to_dict()
+                row |= {key: found[key] for key in (*SUMMARY, *LATER)}
+                row["change"] = _change(before, last) if before else None
+                row |= reference_energies(molecule) if compare else {}
+            except Exception as error:
+                row["failure"] = str(error).partition("\n")[0] or repr(error)
+        said = {str(x.message): x.category for x in caught}
+        row["warnings"] = " ".join(said) or None
         rows.append(row)
         if out:
             _write_tables(out, template, rows)
+        for message, category in said.items():
+            warnings.warn(f"At {name} = {value:g}: {message}", category, stacklevel=2)
     if out and any(row["energy"] is not None for row in rows):
         plots.save(plots.scan_figure(rows, name), f"{out}.png")
     return rows
+
+
+def _change(before: Result, after: Result) -> str | None:
+    """How the state differs in kind from the last point's, in words."""
+    odd = sum(after.molecule.n_electrons) % 2
+    spins = (
+        describe_spin(odd + 2 * round(((1 + 4 * abs(x.s2)) ** 0.5 - 1 - odd) / 2))
+        for x in (before, after)
+    )
+    pairs = [tuple(spins), (before.irrep, after.irrep)]
+    # Irreps of two groups cannot be compared.
+    if before.molecule.point_group != after.molecule.point_group:
+        pairs.pop()
+    changes = [f"{old} to {new}" for old, new in pairs if old and new and old != new]
+    first, second = map(_density_on_atoms, (before, after))
+    moved = np.abs(np.linalg.eigvalsh(second - first)).max()
+    if not changes and moved > MOVED:
+        changes = [f"{moved:.1f} electrons have moved"]
+    return ", ".join(changes) or None
+
+
+def _density_on_atoms(result: Result) -> np.ndarray:
+    """In Lowdin's orbitals, which follow the atoms from one geometry to the next."""
+    origin = system_of(result.given_molecule).origin
+    left, _, right = np.linalg.svd(origin["orbitals"], full_matrices=False)
+    core, rest = np.hsplit(left @ right, [origin["n_core"]])
+    active = rest[:, : result.molecule.n_orbitals]
+    return 2 * core @ core.T + active @ result.rdm1() @ active.T
 
 
 def _filled(template: str, value: float) -> str:

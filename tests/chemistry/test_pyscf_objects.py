@@ -216,3 +216,19 @@ def test_the_pins_of_our_own_solver_are_taken():
     theirs.fcisolver.wfnsym = ours.fcisolver.wfnsym = "B2"
     found = fci_energy(irl.Molecule.from_pyscf(ours))
     assert found == pytest.approx(theirs.kernel()[0], abs=1e-8)
+
+
+def test_a_cell_is_taken_as_a_casci_at_the_gamma_point():
+    from pyscf.pbc import gto as periodic
+
+    atoms, box = "He 0 0 0; H 0 0 1.4; H 0 0.3 2.3", np.diag([3.5, 3.5, 3.9])
+    options = {"basis": "gth-szv", "pseudo": "gth-pade", "precision": 1e-5}
+    cell = periodic.M(atom=atoms, a=box, verbose=0, **options)
+    solved = cell.RHF(exxdiv=None).density_fit().run()
+    cas = mcscf.CASCI(solved, 2, 2).run()
+    result = irl.solve(cas)
+    assert result.energy == pytest.approx(cas.e_tot, abs=1e-8)
+    assert result.to_dict()["dipole"] is None
+    for source in (cell, solved):
+        with pytest.raises(UnsupportedError, match="Gamma point"):
+            irl.Molecule.from_pyscf(source)

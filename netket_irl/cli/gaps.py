@@ -1,0 +1,63 @@
+"""The gaps between states that were solved apart, and their table."""
+
+from math import hypot
+from typing import Any
+
+# One hartree in each unit (CODATA 2018).
+UNITS = {"ev": 27.211386245988, "kcal_per_mol": 627.5094740631}
+
+
+def _level(row: dict[str, Any], is_estimated: bool) -> tuple[float, float]:
+    name = "fci_estimate" if is_estimated else "energy"
+    return row[name], row[f"{name}_error"]
+
+
+def with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The lowest first. Only the estimates of FCI have errors that hold for a gap."""
+    is_estimated = all(row["fci_estimate_trusted"] for row in rows)
+    rows = sorted(rows, key=lambda row: _level(row, is_estimated))
+    lowest, own = _level(rows[0], is_estimated)
+    found: list[dict[str, Any]] = []
+    for row in rows:
+        level, error = _level(row, is_estimated)
+        values = {"gap": level - lowest, "gap_error": hypot(error, own) * bool(found)}
+        cut = row["truncation_correction"]
+        if cut is not None:
+            values["gap_truncation"] = cut - rows[0]["truncation_correction"]
+        in_units = {
+            f"{k}_{u}": x * y for k, x in values.items() for u, y in UNITS.items()
+        }
+        source = "fci_estimate" if is_estimated else "energy"
+        found.append(row | values | in_units | {"gap_from": source})
+    return found
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    """What ``states`` prints."""
+    has_cut, has_fci = "gap_truncation" in rows[0], "compare" in rows[0]
+    header = f"{'<S^2>':>6}{'irrep':>7}{'network (Ha)':>18}{'+-':>8}"
+    header += f"{'gap (eV)':>19}{'gap (kcal/mol)':>19}"
+    lines = [header + f"{'cut (eV)':>10}" * has_cut + f"{'FCI':>18}" * has_fci]
+    for row in rows:
+        line = f"{row['s2']:>6.3f}{row['irrep'] or '-':>7}"
+        line += f"{row['energy']:>18.10f}{row['energy_error']:>8.1g}"
+        for unit, digits in zip(UNITS, (4, 3)):
+            gap, error = row[f"gap_{unit}"], row[f"gap_error_{unit}"]
+            line += f"{gap:.{digits}f} +- {error:.{digits}f}".rjust(19)
+        line += f"{row['gap_truncation_ev']:>+10.4f}" if has_cut else ""
+        if has_fci:
+            exact = row["compare"]["fci"]
+            line += "-".rjust(18) if exact is None else f"{exact:>18.10f}"
+        is_met = row["converged"] if row["accuracy"] is None else row["accuracy_met"]
+        unmet = "not converged" if row["accuracy"] is None else "accuracy not met"
+        lines.append(line + f"  {unmet}" * (not is_met))
+    if rows[0]["gap_from"] == "fci_estimate":
+        lines.append("The gaps are between the estimates of FCI (not variational).")
+    else:
+        lines.append(
+            "The gaps are between the networks. Their errors are those of sampling, "
+            "and leave out the distance from FCI."
+        )
+    if has_cut:
+        lines.append("The cut is what MP2 would add for the orbitals left out.")
+    return "\n".join(lines)

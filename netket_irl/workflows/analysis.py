@@ -1,0 +1,105 @@
+"""What a result tells of its caller's orbitals: correlations and entanglement."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from netket_irl.engines.correlations import (
+    StructureFactor,
+    has_positions,
+    structure_factor,
+)
+from netket_irl.engines.trained import Trained
+from netket_irl.errors import UnsupportedError
+from netket_irl.files import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Analysis:
+    """A part of ``Result``."""
+
+    _trained: Trained
+
+    def spin_correlations(self) -> np.ndarray:
+        """``<S_p . S_q>`` between the caller's sites or orbitals. It sums to ``<S^2>``.
+
+        A backflow on its caller's sites takes ``state.n_samples`` fresh samples for
+        its correlations, and at least 4,096.
+        """
+        return self._trained.correlations().of("spin").mean(axis=0)
+
+    def spin_correlations_error(self) -> np.ndarray:
+        """The errors of :meth:`spin_correlations`, meant as :meth:`rdm1_error` is."""
+        return self._trained.correlations().error_of("spin")
+
+    def charge_correlations(self, *, connected: bool = True) -> np.ndarray:
+        """``<n_p n_q> - <n_p><n_q>``, or unless `connected` the first term alone."""
+        return self._trained.correlations().of("charge", connected).mean(axis=0)
+
+    def charge_correlations_error(self, *, connected: bool = True) -> np.ndarray:
+        """The errors of :meth:`charge_correlations`, meant as :meth:`rdm1_error` is."""
+        return self._trained.correlations().error_of("charge", connected)
+
+    def structure_factor(self, kind: str, momenta: Any = None) -> StructureFactor:
+        """``sum_pq exp(i k (r_p - r_q)) C[p, q] / n``, with the graph's positions.
+
+        Args:
+            kind: ``"spin"``, or ``"charge"`` for the connected correlations.
+            momenta: Rows of Cartesian components. By default the lattice's own, one
+                for each of its cells.
+
+        Returns:
+            A named tuple of the arrays ``momenta``, ``values`` and ``errors``.
+        """
+        if not has_positions(graph := self._trained.system.graph):
+            raise UnsupportedError(
+                "A structure factor needs the sites' positions. Give solve a graph "
+                "that is a nk.graph.Lattice, such as nk.graph.Square(4)."
+            )
+        return structure_factor(self._trained.correlations().of(kind), graph, momenta)
+
+    def plot_correlations(self, path: PathLike | None = None) -> "Figure":
+        """The correlations as a Matplotlib figure, which is saved if a `path` is given.
+
+        With a graph's positions it shows them by distance, and their structure factors.
+        """
+        from netket_irl.workflows import plots
+
+        kinds = ("spin", "charge") if self._trained.state.hilbert.spin else ("charge",)
+        estimates = {kind: self._trained.correlations().of(kind) for kind in kinds}
+        figure = plots.correlation_figure(estimates, self._trained.system.graph)
+        if path is not None:
+            plots.save(figure, path)
+        return figure
+
+    def orbital_entropies(self) -> np.ndarray:
+        """The von Neumann entropy of each of the caller's orbitals, from 0 to ln 4."""
+        return self._trained.entanglement().entropies[0].copy()
+
+    def orbital_entropies_error(self) -> np.ndarray:
+        """The errors of :meth:`orbital_entropies`, meant as :meth:`rdm1_error` is."""
+        return self._trained.entanglement().entropies[1].copy()
+
+    def mutual_information(self) -> np.ndarray:
+        """``s_p + s_q - s_pq``, and 0 on the diagonal. Some programs give half of it.
+
+        A backflow that was trained in other orbitals lists every determinant for this,
+        if they fit. Solve ``molecule.with_orbitals("local")`` to have it sampled.
+        """
+        return self._trained.entanglement().information[0].copy()
+
+    def mutual_information_error(self) -> np.ndarray:
+        """The errors of :meth:`mutual_information`, meant as :meth:`rdm1_error` is."""
+        return self._trained.entanglement().information[1].copy()
+
+    def plot_entanglement(self, path: PathLike | None = None) -> "Figure":
+        """The entropies and the mutual information, saved if a `path` is given."""
+        from netket_irl.workflows import plots
+
+        found = self._trained.entanglement()
+        figure = plots.entanglement_figure(*found.entropies, found.information[0])
+        if path is not None:
+            plots.save(figure, path)
+        return figure
