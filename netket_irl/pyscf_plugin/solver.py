@@ -149,7 +149,9 @@ class PySCFSolver(CIProtocol):
         geometry = None if self.mol is None else self.mol.atom_coords().tobytes()
         if geometry != self._last_geometry and self._last_geometry and starts:
             is_scanned = n_roots == 1 and not momenta and isinstance(ci0, Result)
-            self._followed = _pins_of(ci0, labels) if is_scanned else None
+            # The irreps of two groups cannot be compared.
+            is_alike = is_scanned and ci0.molecule.point_group == molecule.point_group
+            self._followed = _pins_of(ci0, labels) if is_alike else None
         self._followed = self._followed if starts else None
         if self._followed and (kept := self._staying(found[0], record)):
             found = roots = [kept]

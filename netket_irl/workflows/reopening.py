@@ -8,7 +8,7 @@ from netket_irl.engines.saved import reopened
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.graphs import is_same_graph
-from netket_irl.hamiltonian.system import LATTICE, System
+from netket_irl.hamiltonian.system import LATTICE, LINEAR_PIN, System
 from netket_irl.workflows.result import Result, result_of
 
 # In hartree. Two Hartree-Fock runs on one molecule give spectra that agree better.
@@ -64,4 +64,5 @@ def _invariants(system: System, on_sites: bool) -> tuple[tuple, np.ndarray]:
     numbers = np.hstack([integrals.constant, *parts])
     # Where all orbitals have one label, a pinned irrep excludes nothing.
     irrep = system.irrep if any(system.orbital_irreps) else None
-    return (n, system.n_electrons, irrep, system.total_spin, len(numbers)), numbers
+    pins = irrep, system.total_spin, system.origin.get(LINEAR_PIN, {}).get("axial")
+    return (n, system.n_electrons, pins, len(numbers)), numbers

@@ -125,16 +125,25 @@ def scan(
                 row |= reference_energies(molecule) if compare else {}
             except Exception as error:
                 row["failure"] = str(error).partition("\n")[0] or repr(error)
-        said = {str(x.message): x.category for x in caught}
-        row["warnings"] = " ".join(said) or None
+        _pass_on(caught, f"At {name} = {value:g}", row)
         rows.append(row)
         if out:
             _write_tables(out, template, rows)
-        for message, category in said.items():
-            warnings.warn(f"At {name} = {value:g}: {message}", category, stacklevel=2)
     if out and any(row["energy"] is not None for row in rows):
         plots.save(plots.scan_figure(rows, name), f"{out}.png")
     return rows
+
+
+def _pass_on(caught: list[Any], place: str, row: dict[str, Any]) -> None:
+    """A warning that the caller has made an error fails its point alone."""
+    ours = [str(x.message) for x in caught if issubclass(x.category, IRLWarning)]
+    row["warnings"] = " ".join(dict.fromkeys(ours)) or None
+    try:
+        for text, warning in {str(x.message): x.message for x in caught}.items():
+            placed = IRLWarning(f"{place}: {text}") if text in ours else warning
+            warnings.warn(placed, stacklevel=3)
+    except Warning as error:
+        row["failure"] = row["failure"] or str(error)
 
 
 def _change(before: Result, after: Result) -> str | None:

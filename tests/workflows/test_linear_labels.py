@@ -6,7 +6,7 @@ from pyscf import fci, gto, mcscf
 
 import netket_irl as irl
 from netket_irl.chemistry.linear import label_of, read_label
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import CheckpointError, InputError, IRLWarning, UnsupportedError
 from netket_irl.workflows.compare import fci_energy
 
 OXYGEN, IMIDOGEN = "O 0 0 0; O 0.5 0.7 0.85", "N 0 0 0; H 1.04 0 0"
@@ -45,6 +45,9 @@ def test_the_label_lasts_through_natural_orbitals_and_a_file(tmp_path):
     results[0].save(tmp_path / "sigma")
     again = irl.load(tmp_path / "sigma")
     assert (again.energy, again.irrep) == (pytest.approx(exact[0], abs=1e-6), "A1")
+    with pytest.raises(CheckpointError, match="another Hamiltonian or state"):
+        abelian = irl.Molecule(IMIDOGEN, irrep="A1", total_spin=0)
+        irl.solve(abelian, resume=tmp_path / "sigma")
     assert irl.solve(again.molecule).energy == pytest.approx(exact[0], abs=1e-6)
 
 
