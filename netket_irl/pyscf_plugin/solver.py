@@ -139,10 +139,8 @@ class PySCFSolver(CIProtocol):
         pins = Request(irrep=irrep, total_spin=total_spin)
         molecule = _named(from_record(record, None, None, pins), self.mol)
         request = (molecule.hilbert, symmetry, total_spin, n_roots, self._settings())
-        momenta, starts = (
-            wfnsym.momenta_of(molecule, symmetry, orbsym),
-            self._starts(ci0, request),
-        )
+        momenta = wfnsym.momenta_of(molecule, symmetry, orbsym)
+        starts = self._starts(ci0, request)
         found, roots = lowest_roots(
             molecule, f"wfnsym={name!r}", momenta, n_roots, self._solve, starts
         )
