@@ -53,6 +53,7 @@ def imported_names(path):
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
+@pytest.mark.slow
 def test_a_pages_python_prints_what_its_comments_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script, printed = "\n".join(python_blocks(page)), {}

@@ -72,7 +72,12 @@ class SetReadout(Readout):
     def doubt(self) -> float:
         distance = self._energy.on_set - self.fci_estimate.lowest
         share = distance / self.objective.solution.matrix.scale
-        return min(DOUBT * share**0.5, 1.0) if share > CONVERGED_GAP else 0.0
+        if not share > CONVERGED_GAP:
+            return 0.0
+        # The scale is itself an estimate, so one digit is kept.
+        doubt = min(DOUBT * share**0.5, 1.0)
+        unit = 10.0 ** np.floor(np.log10(doubt))
+        return float(unit * np.ceil(doubt / unit))
 
     @property
     def leak(self) -> float:

@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-9
 BYTES_PER_ENTRY = 48
 
 
-class _Removals:
+class _Annihilators:
     """Takes electrons of one spin out of any orbitals, on a list of strings."""
 
     def __init__(self, strings: np.ndarray, n_orbitals: int) -> None:
@@ -61,7 +61,7 @@ class VectorPairs:
     def __init__(
         self, matrix: Any, alpha: np.ndarray, beta: np.ndarray, n: int
     ) -> None:
-        self._matrix, self._spins = matrix, [_Removals(x, n) for x in (alpha, beta)]
+        self._matrix, self._spins = matrix, [_Annihilators(x, n) for x in (alpha, beta)]
 
     @classmethod
     def of_keys(cls, keys: np.ndarray, vector: np.ndarray, n: int) -> "VectorPairs":

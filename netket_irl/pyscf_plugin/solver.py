@@ -19,7 +19,7 @@ from netket_irl.pyscf_plugin import mcpdft, wfnsym
 from netket_irl.pyscf_plugin.ci_protocol import CIProtocol, electron_numbers
 from netket_irl.workflows.ground_state import solve_states
 from netket_irl.workflows.momenta import lowest_roots
-from netket_irl.workflows.result import Result
+from netket_irl.workflows.result import Result, trained_of
 
 # Allows for S(S + 1) typed with a few decimals.
 SPIN_ROUNDING = 1e-3
@@ -273,17 +273,13 @@ def _named(system: System, mol: Any) -> Molecule:
 
 def _pins_of(result: Result, labels: tuple[int, ...] | None) -> Request | None:
     """Those that would pick this state out; ``None`` if it has no definite spin."""
-    twice, names = (
-        round((1 + 4 * abs(result.s2)) ** 0.5 - 1),
-        system_of(result.molecule).irrep_names,
-    )
+    twice = round((1 + 4 * abs(result.s2)) ** 0.5 - 1)
     is_pure = abs(twice * (twice + 2) / 4 - result.s2) < PURE_SPIN
-    if (
-        result.model != "arnn"
-        or not is_pure
-        or (twice + sum(result.molecule.n_electrons)) % 2
-    ):
+    is_possible = (twice + sum(result.molecule.n_electrons)) % 2 == 0
+    # A sampled state cannot be pinned.
+    if not (is_pure and is_possible and trained_of(result).readout().is_listed):
         return None
+    names = system_of(result.molecule).irrep_names
     has_irrep = labels and any(labels) and result.irrep
     return Request(
         irrep=names.index(str(result.irrep)) if has_irrep else None,

@@ -218,6 +218,7 @@ def test_the_pins_of_our_own_solver_are_taken():
     assert found == pytest.approx(theirs.kernel()[0], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cell_is_taken_as_a_casci_at_the_gamma_point():
     from pyscf.pbc import gto as periodic
 

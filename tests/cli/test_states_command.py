@@ -28,6 +28,7 @@ def test_each_spin_and_irrep_gets_its_gap(capsys):
         assert row["gap_kcal_per_mol"] == pytest.approx(627.5095 * gap, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_cut_is_shown_apart(capsys):
     options = [METHYLENE, "--basis", "6-31g", "--natural-orbitals", "8"]
     assert main(["states", *options, "--total-spin", "0", "1", "--compare"]) == 0

@@ -35,6 +35,7 @@ def energy_of(state, operator):
     return np.vdot(psi, operator.to_dense() @ psi).real
 
 
+@pytest.mark.slow
 def test_refine_reports_a_peak_that_the_chains_do_not_visit():
     operator, psi = peaked()
     state = settled(psi)

@@ -61,6 +61,7 @@ def test_three_steps_and_three_more_in_a_new_process_equal_six(monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_saved_molecules_reopen_in_a_new_process_ready_to_sample():
     energies = []
     for name, molecule in (("h4", irl.Molecule(SQUARE_H4)), ("n2", builtin("N2"))):

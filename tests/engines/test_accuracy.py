@@ -170,6 +170,7 @@ def test_threads_do_not_change_the_fit(monkeypatch):
     assert jax.tree.all(jax.tree.map(np.array_equal, alone, again))
 
 
+@pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
 @pytest.mark.parametrize("pins", [{}, {"total_spin": 1}])
 def test_a_large_sector_of_more_than_32_orbitals_is_searched(pins, no_whole_sectors):
     molecule = irl.Molecule("Be", "aug-cc-pvtz", active_space=(2, 35), **pins)

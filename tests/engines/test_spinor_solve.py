@@ -53,6 +53,7 @@ def ring():
     return operator, matrix_of(operator)
 
 
+@pytest.mark.slow
 def test_a_ring_is_solved_reopens_and_resumes_as_if_never_stopped(tmp_path):
     operator, matrix = ring()
     wishes = {"graph": RING, "model": "backflow", "n_parameters": 700}

@@ -44,6 +44,7 @@ def test_frequencies_follow_the_squared_amplitudes(n, spin, orbitals, model, pow
     ("numbers", "u"),
     [((3, 3), 8.0), pytest.param((3, 1), -4.0, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_a_hubbard_operator_is_sampled_as_dense_algebra_says(numbers, u):
     space = nk.hilbert.SpinOrbitalFermions(6, s=0.5, n_fermions_per_spin=numbers)
     graph = nk.graph.Grid([3, 2], pbc=False)

@@ -24,6 +24,7 @@ def assert_agrees(split, whole):
     assert ours["energy"] == pytest.approx(lowest_energy(ISING), abs=0.05)
 
 
+@pytest.mark.slow
 def test_two_devices_agree_with_one(one_device):
     assert_agrees(outcomes(WORKER, [], n_devices=2)[0], one_device)
 

@@ -72,6 +72,7 @@ def test_a_network_in_natural_orbitals_answers_in_the_callers(
 
 
 @pytest.mark.parametrize("numbers", [(3, 2), (3,)])
+@pytest.mark.slow
 def test_a_backflows_samples_give_them_within_their_errors(numbers):
     graph = nk.graph.Grid([2, 3], pbc=False)
     operator = lattice_operator(graph, numbers, u=4.0, v=0.5, field=0.7)
@@ -80,6 +81,7 @@ def test_a_backflows_samples_give_them_within_their_errors(numbers):
     assert_within(result, exact_values(every, result.state.to_array(), 6), 5, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_backflow_in_local_orbitals_answers_in_the_callers():
     molecule = irl.Molecule(CHAIN)
     result = irl.solve(molecule, model="backflow", steps=10)

@@ -43,6 +43,7 @@ def test_an_fcidump_says_which_pin_it_cannot_hold(tmp_path):
         {"atom": "H 0 0 0; I 0 0 1.6", "basis": "lanl2dz", "ecp": {"I": "lanl2dz"}},
     ],
 )
+@pytest.mark.slow
 def test_a_molden_file_holds_the_density(options, tmp_path):
     cas = mcscf.CASCI(gto.M(**options, verbose=0).RHF().run(), 5, 6).run()
     irl.solve(cas, accuracy=1e-10).save(tmp_path / "saved")

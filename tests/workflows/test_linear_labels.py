@@ -30,6 +30,7 @@ def reference(atom, wfnsym, count=1):
         (IMIDOGEN, "E2y", "E2y"),
     ],
 )
+@pytest.mark.slow
 def test_a_label_picks_its_state(atom, label, name):
     molecule = irl.Molecule(atom, spin=0, irrep=label, total_spin=0)
     result, exact = irl.solve(molecule), reference(atom, name)
@@ -37,6 +38,7 @@ def test_a_label_picks_its_state(atom, label, name):
     assert fci_energy(molecule) == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_label_lasts_through_natural_orbitals_and_a_file(tmp_path):
     molecule = irl.Molecule(IMIDOGEN, irrep="Sigma+", total_spin=0)
     results = irl.solve_states(molecule, 2, accuracy=1e-6)
