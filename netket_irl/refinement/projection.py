@@ -24,10 +24,10 @@ JUMPS, WEIGHT_SPREAD = 16, 0.5
 LEAST_ROWS = FIRST_WALKERS * FIRST_INTERVALS * JUMPS
 # The shares of the time to drop at its start: the first after which no fall is seen.
 DROPPED = (0.25, 0.6)
-# The error bar is from so many blocks, of at least so many intervals.
+# A fall is judged on so many blocks of time, of at least so many intervals.
 FEWEST_BLOCKS, MOST_BLOCKS, BLOCK_INTERVALS = 6, 24, 4
-# Or from so many families, if that is larger. A comb keeps relatives side by side, so
-# families stay nearly independent however slow a mode is, while blocks of time do not.
+# The error bar is from so many families. A comb keeps relatives side by side, so they
+# stay nearly independent however slow a mode is, while blocks of time do not.
 N_FAMILIES = 16
 # A fall of so many standard errors between two halves is no chance.
 FALL = 3.0
@@ -131,10 +131,10 @@ class Population:
             is_falling = older[0] - newer[0] > FALL * np.hypot(older[1], newer[1])
             if not is_falling:
                 break
-        energy, error = self._energy(terms)
         carried = np.exp(self._carried(first, memory))
         families = np.tensordot(carried, self._families[first:], 1)
-        error = max(error, float(jackknife(families, _rate)[1]))
+        rest, error = map(float, jackknife(families, _rate))
+        energy = self._centre + rest
         if not np.isfinite(energy + error):
             return CROWDED
         # What a longer memory would still correct is less than its last half did.
