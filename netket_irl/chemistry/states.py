@@ -34,6 +34,12 @@ def spin_squared(sector: Sector, state: SparseState) -> float:
     return matrix.offset + matrix.quotient(state.vector)
 
 
+def nearest_spin(squared: float, n_electrons: tuple[int, int]) -> int:
+    """The ``2 S`` that these electrons can have, whose ``S (S + 1)`` is nearest."""
+    odd = sum(n_electrons) % 2
+    return odd + 2 * round(((1 + 4 * abs(squared)) ** 0.5 - 1 - odd) / 2)
+
+
 def describe_spin(twice: int) -> str:
     """The name of the multiplet with ``2 S = twice``."""
     return MULTIPLETS[twice] if twice < len(MULTIPLETS) else f"{twice + 1}-plet"
@@ -64,7 +70,7 @@ def surprises(system: System, state: int) -> list[str]:
     if system.total_spin is None:
         implied = abs(system.n_electrons[0] - system.n_electrons[1])
         squares = [spin_squared(c.sector, c.solution.state) for c in (found, *rivals)]
-        twice = implied + 2 * round(((1 + 4 * squares[0]) ** 0.5 - 1 - implied) / 2)
+        twice = nearest_spin(squares[0], system.n_electrons)
         impurity = np.abs(np.array(squares) - twice * (twice + 2) / 4)
         if twice != implied and impurity.max() < SPIN_IMPURITY:
             messages.append(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import entr
 
 from netket_irl.engines.correlations import Correlations
-from netket_irl.fock import ci_array, determinants
+from netket_irl.fock import ci_array
 from netket_irl.fock.pair_density import VectorPairs, sampled_densities
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.readout import Readout
@@ -74,12 +74,7 @@ class Entanglement:
         else:
             array = ci_array.tabulated(vector.on, n, numbers)
             array, turn = ci_array.rotated(array, numbers, turn), None
-            rows, columns = (np.arange(size) for size in array.shape)
-            edges = rows * len(columns), columns
-            alpha, beta = (
-                determinants.to_strings(ci_array.keys_at(x, n, numbers))[spin]
-                for spin, x in enumerate(edges)
-            )
+            alpha, beta = (ci_array.strings_of(n, count) for count in numbers)
             pairs = VectorPairs(array, alpha, beta, n)
         orbitals = np.eye(n) if turn is None else turn
         return lambda p, q: pairs.density(orbitals[p], orbitals[q])[None]

@@ -53,6 +53,12 @@ def keys_at(
     return determinants.from_outcomes(alpha[row] + 2 * beta[column])
 
 
+def strings_of(n_orbitals: int, count: int) -> np.ndarray:
+    """Those of the rows or of the columns, for a spin with `count` electrons."""
+    keys = determinants.from_outcomes(_strings(n_orbitals, count))
+    return determinants.to_strings(keys)[0]
+
+
 def rotated(
     array: np.ndarray, n_electrons: tuple[int, int], rotation: np.ndarray
 ) -> np.ndarray:

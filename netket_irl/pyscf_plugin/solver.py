@@ -11,6 +11,7 @@ from netket_irl.chemistry import point_group
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
+from netket_irl.chemistry.states import nearest_spin
 from netket_irl.chemistry.systems import Request, from_record
 from netket_irl.errors import InputError
 from netket_irl.hamiltonian.system import System, symmetrised
@@ -273,11 +274,10 @@ def _named(system: System, mol: Any) -> Molecule:
 
 def _pins_of(result: Result, labels: tuple[int, ...] | None) -> Request | None:
     """Those that would pick this state out; ``None`` if it has no definite spin."""
-    twice = round((1 + 4 * abs(result.s2)) ** 0.5 - 1)
+    twice = nearest_spin(result.s2, result.molecule.n_electrons)
     is_pure = abs(twice * (twice + 2) / 4 - result.s2) < PURE_SPIN
-    is_possible = (twice + sum(result.molecule.n_electrons)) % 2 == 0
     # A sampled state cannot be pinned.
-    if not (is_pure and is_possible and trained_of(result).readout().is_listed):
+    if not (is_pure and trained_of(result).readout().is_listed):
         return None
     names = system_of(result.molecule).irrep_names
     has_irrep = labels and any(labels) and result.irrep

@@ -12,7 +12,7 @@ import numpy as np
 
 from netket_irl.chemistry.geometry import parse_geometry
 from netket_irl.chemistry.molecule import Molecule, system_of
-from netket_irl.chemistry.states import describe_spin
+from netket_irl.chemistry.states import describe_spin, nearest_spin
 from netket_irl.driver.progress import progress_bar
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError, IRLWarning
@@ -148,9 +148,8 @@ def _pass_on(caught: list[Any], place: str, row: dict[str, Any]) -> None:
 
 def _change(before: Result, after: Result) -> str | None:
     """How the state differs in kind from the last point's, in words."""
-    odd = sum(after.molecule.n_electrons) % 2
     spins = (
-        describe_spin(odd + 2 * round(((1 + 4 * abs(x.s2)) ** 0.5 - 1 - odd) / 2))
+        describe_spin(nearest_spin(x.s2, x.molecule.n_electrons))
         for x in (before, after)
     )
     pairs = [tuple(spins), (before.irrep, after.irrep)]
