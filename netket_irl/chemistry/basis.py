@@ -10,7 +10,6 @@ import numpy as np
 from pyscf import gto, lib
 from pyscf.scf.addons import canonical_orth_
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atoms import symbol_of
 from netket_irl.chemistry.records import GHOST
 from netket_irl.errors import InputError, UnsupportedError
@@ -46,9 +45,9 @@ def names_by_atom(
     typed = [_key(label) for label in labels or symbols]
     for key in table:
         if key not in ("default", symbol_of(key), *typed):
-            warn(
-                f"No atom is labelled {key!r}, so the basis given for it is not used. "
-                "Check the labels."
+            raise InputError(
+                f"`basis` has an entry for {key!r}, but no atom has that label. "
+                "Correct or remove it."
             )
     names = []
     for symbol, label in zip(symbols, typed):
@@ -126,8 +125,8 @@ def _no_file(name: str) -> str:
     return name
 
 
-def warn_if_core_is_missing(mol: gto.Mole, is_relativistic: bool = False) -> None:
-    """Tell of core electrons that have neither a potential nor functions to hold them.
+def require_core(mol: gto.Mole, is_relativistic: bool = False) -> None:
+    """Refuse core electrons that have neither a potential nor functions to hold them.
 
     This looks at the functions and not their name, so it covers a user's own.
     """
@@ -136,12 +135,15 @@ def warn_if_core_is_missing(mol: gto.Mole, is_relativistic: bool = False) -> Non
     for atom in kinds.values():
         has_core = mol.atom_charge(atom) > 2 and not mol.atom_nelec_core(atom)
         if has_core and core_share(mol, atom) < least:
-            warn(
+            raise UnsupportedError(
                 f"The basis of {mol.atom_pure_symbol(atom)} cannot hold its 1s "
                 "electrons: it is made for a core potential or a relativistic "
-                "Hamiltonian, and has neither. Set that in PySCF (ecp, or x2c), and "
-                "use Molecule.from_pyscf."
+                "Hamiltonian, and has neither. Choose another `basis` (--basis), or "
+                "set ecp or x2c in PySCF and use Molecule.from_pyscf."
             )
+
+
+warn_if_core_is_missing = require_core
 
 
 def core_share(mol: gto.Mole, atom: int) -> float:

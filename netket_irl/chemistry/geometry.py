@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from netket_irl.arguments import whole_number
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atom_rows import EXAMPLE, Row, parse_atom_rows
 from netket_irl.chemistry.readers.atoms import count_protons
 from netket_irl.chemistry.readers.fields import (
@@ -20,6 +19,11 @@ from netket_irl.errors import InputError
 
 # In angstrom. Closer atoms are one atom typed twice, and their basis is singular.
 MIN_DISTANCE = 0.01
+MEANINGS = {
+    "charge": "0 if neutral",
+    "spin": "2S",
+    "unit": "angstrom or bohr",
+}
 
 
 def parse_geometry(geometry: str | Iterable[Any] | Geometry) -> Geometry:
@@ -59,13 +63,16 @@ def settled(
     """Atoms in angstrom, the charge and the spin. Arguments come before the text."""
     given = {"charge": charge, "spin": spin}
     given = {k: whole_number(k, v) for k, v in given.items() if v is not None}
-    for name, doubt in geometry.doubts.items():
-        if (unit if name == "unit" else given.get(name)) is None:
-            warn(doubt)
+    stated = given | {"unit": unit}
+    if names := [name for name in geometry.doubts if stated.get(name) is None]:
+        causes = " ".join(dict.fromkeys(geometry.doubts[name] for name in names))
+        fixes = " and ".join(f"`{name}` (--{name}; {MEANINGS[name]})" for name in names)
+        raise InputError(f"{causes} Give {fixes}.")
     values = still_stated(geometry, **given) | given
     charge = values.get("charge", 0)
     # Where nothing says that this is an ion or a radical, an odd count is an error.
-    is_meant = geometry.is_from_comment and geometry.charge or geometry.spin is not None
+    is_ion = geometry.is_from_comment and geometry.charge or "charge" in geometry.doubts
+    is_meant = is_ion or geometry.spin is not None
     lowest = (count_protons(geometry.atoms) - charge) % 2 if is_meant else 0
     return in_angstrom(geometry, unit), charge, values.get("spin", lowest)
 

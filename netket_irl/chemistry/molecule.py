@@ -16,6 +16,7 @@ from netket_irl.chemistry.basis import Basis
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
 from netket_irl.chemistry.geometry import parse_geometry, settled
 from netket_irl.chemistry.localisation import local_rotation
+from netket_irl.chemistry.numbering import settled_numbering
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.rotation import natural_rotation, require_free_irrep, rotated
 from netket_irl.chemistry.states import announced_problem
@@ -242,6 +243,11 @@ class Molecule:
         **options: Any,
     ) -> "Molecule":
         _refuse_others(options, "integrals")
+        if n_electrons is not None:
+            n_electrons = whole_number("n_electrons", n_electrons)
+        record, options["irrep"] = settled_numbering(
+            record, n_electrons, options.get("irrep")
+        )
         return cls._of(
             systems.from_record(record, n_electrons, spin, Request(**options))
         )
@@ -251,8 +257,8 @@ class Molecule:
         """Take a PySCF molecule, or a mean field or CAS object with its orbitals.
 
         Any change to the core Hamiltonian carries over, and a solvent does as a fixed
-        field. A warning names whatever else a Hartree-Fock energy holds. A CASCI or
-        CASSCF object also brings its active space, irrep and total spin.
+        field. A CASCI or CASSCF object also brings its active space, irrep and total
+        spin. What cannot be taken over is refused.
         """
         _refuse_others(options, "a PySCF object")
         return cls._of(pyscf_objects.from_pyscf(source, Request(**options)))

@@ -10,7 +10,7 @@ from pyscf import gto, scf, symm
 
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import mean_field, point_group, systems
-from netket_irl.chemistry.basis import warn_if_core_is_missing
+from netket_irl.chemistry.basis import require_core
 from netket_irl.chemistry.mean_field import Orbitals
 from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.systems import Request
@@ -57,7 +57,7 @@ def from_pyscf(source: Any, request: Request) -> System:
         spin, mol.spin = mol.spin, abs(mol.spin)
         return systems.from_mole(mol, spin, request)
     solved = source._scf if is_cas else source
-    warn_if_core_is_missing(mol, bool(getattr(solved, "with_x2c", None)))
+    require_core(mol, bool(getattr(solved, "with_x2c", None)))
     return (_from_cas if is_cas else _from_mean_field)(source, request)
 
 
@@ -107,7 +107,7 @@ def _from_mean_field(solved: Any, request: Request) -> System:
     window = systems.window_of(mol, size, numbers, request)
     field = _reaction_field(solved)
     system = systems.from_mean_field(orbitals, window, numbers, request, *field)
-    _warn_of_what_is_left_out(solved, system)
+    _check_what_is_left_out(solved, system)
     return system
 
 
@@ -182,12 +182,12 @@ def _frozen_solvent_constant(solvent: Any, density: np.ndarray) -> float:
     return float(solvent.e - np.sum(np.asarray(density) * solvent.v))
 
 
-def _warn_of_what_is_left_out(solved: Any, system: System) -> None:
+def _check_what_is_left_out(solved: Any, system: System) -> None:
     """Our first determinant must have the energy of a Hartree-Fock source."""
     if isinstance(solved, scf.hf.KohnShamDFT):
         return
-    gap = _first_energy(system.integrals, system.n_electrons) - solved.e_tot
-    if abs(gap) <= SAME_ENERGY:
+    energy = _first_energy(system.integrals, system.n_electrons)
+    if abs(gap := energy - solved.e_tot) <= SAME_ENERGY:
         return
     filling = np.asarray(solved.mo_occ)
     suspects = {
@@ -199,11 +199,18 @@ def _warn_of_what_is_left_out(solved: Any, system: System) -> None:
         "fractional occupations": not np.allclose(filling, filling.round()),
     }
     causes = " and ".join(name for name, applies in suspects.items() if applies)
-    unknown = "any term that is not in get_hcore, _eri or energy_nuc"
-    warn(
+    finding = (
         f"The Hartree-Fock determinant differs by {gap:+.1e} Ha from the energy of "
-        f"this {type(solved).__name__}. Left out: {causes or unknown}."
+        f"this {type(solved).__name__}."
     )
+    if causes:
+        warn(f"{finding} Left out: {causes}.")
+    # Orbitals that were changed by hand leave the Hamiltonian as it is.
+    elif abs(energy - solved.energy_tot()) > SAME_ENERGY:
+        raise UnsupportedError(
+            f"{finding} It has a term that is not in get_hcore, _eri or energy_nuc. "
+            "Put it there or, to leave it out, pass a CASCI object on this mean field."
+        )
 
 
 def _first_energy(integrals: Integrals, n_electrons: tuple[int, int]) -> float:
@@ -230,7 +237,10 @@ def _from_cas(cas: Any, request: Request) -> System:
         )
     require_orbitals(cas.ncas)
     if hasattr(cas, "mc1step") and not cas.converged:
-        warn("This CASSCF has not converged here. Its orbitals are taken as they are.")
+        raise InputError(
+            "This CASSCF has not converged here. Run it or, to take its orbitals as "
+            "they are, pass a CASCI object with its mo_coeff."
+        )
     columns, window = np.array(cas.mo_coeff), windows.Window(cas.ncore, cas.ncas)
     orbitals = _checked(cas._scf, columns, np.full(columns.shape[1], np.nan))
     spin = getattr(cas.fcisolver, "spin", None)
@@ -245,9 +255,18 @@ def _from_cas(cas: Any, request: Request) -> System:
     numbers = (active[0] + int(cas.ncore), active[1] + int(cas.ncore))
     pinned = _with_pins_of(cas, abs(spin), request)
     system = systems.from_orbitals(orbitals, window, integrals, numbers, pinned)
-    if pinned.irrep != request.irrep and cas.mol.groupname in point_group.ABELIAN:
-        _check_angular_momentum(cas, system)
-    return system
+    is_abelian = cas.mol.groupname not in point_group.ABELIAN
+    if pinned.irrep == request.irrep or is_abelian or _is_lowest(cas, system):
+        return system
+    if cas.mol.groupname == "SO3":
+        raise UnsupportedError(
+            f"An atom's wfnsym can be pinned only as {pinned.irrep} of D2h, whose "
+            "lowest state may have another angular momentum. Give "
+            f"irrep={pinned.irrep!r} for that state, or make PySCFSolver the fcisolver."
+        )
+    name = symm.irrep_id2name(cas.mol.groupname, _irrep_number(cas))
+    pinned = replace(pinned, irrep={"A1": "Sigma+", "A2": "Sigma-"}.get(name, name))
+    return systems.from_orbitals(orbitals, window, integrals, numbers, pinned)
 
 
 def _cas_solvent_constant(cas: Any) -> float:
@@ -255,9 +274,9 @@ def _cas_solvent_constant(cas: Any) -> float:
     solvent = getattr(cas, "with_solvent", None)
     if solvent is None or solvent.v is None:
         if solvent or getattr(cas._scf, "with_solvent", None):
-            warn(
-                "The solvent is left out, as this CAS object holds no reaction field. "
-                "Attach the solvent to it, and run it first."
+            raise InputError(
+                "This CAS object holds no reaction field of its solvent. Attach the "
+                "solvent to it and run it, or pass its mean field with active_space."
             )
         return 0.0
     if cas.ci is None:
@@ -271,15 +290,16 @@ def _with_pins_of(cas: Any, spin: int, request: Request) -> Request:
     solver = cas.fcisolver
     if hasattr(solver, "fcisolvers"):
         if request.irrep is None and request.total_spin is None:
-            warn(
-                "This CAS object mixes solvers, so none of their pins is taken. Choose "
-                "a state with irrep and total_spin."
+            raise InputError(
+                "This CAS object mixes solvers, each with its own pins. Choose a state "
+                "with Molecule.from_pyscf(mc, total_spin=..., irrep=...)."
             )
         return request
-    if getattr(solver, "state", 0):
-        warn(
-            f"This CAS object is for state {solver.state}, but solve finds the lowest. "
-            "Use solve_states to reach it."
+    if hasattr(solver, "undo_state_specific") and (state := solver.state):
+        raise InputError(
+            f"This CAS object is for state {state}, but solve finds the lowest. Set "
+            "mc.fcisolver = mc.fcisolver.undo_state_specific(), and take the last of "
+            f"solve_states(mc, {state + 1})."
         )
     if request.total_spin is None:
         if getattr(solver, "total_spin", None) is not None:
@@ -312,22 +332,9 @@ def _irrep_number(cas: Any) -> int:
     )
 
 
-def _check_angular_momentum(cas: Any, system: System) -> None:
-    """An abelian irrep holds several angular momenta, so its lowest may differ."""
-    if cas.ci is not None:
-        lowest = system.problem.lowest_states(1)[0]
-        level = np.min(getattr(cas, "e_states", cas.e_tot))
-        if level <= lowest.estimate + lowest.doubt + SAME_LEVEL:
-            return
-    number = _irrep_number(cas)
-    name = system.irrep_names[number % ABELIAN_PERIOD]
-    cause = (
-        f"The object's wfnsym can be pinned only as {name} of {system.group}, whose "
-        "lowest state may have another angular momentum."
-    )
-    fix = (
-        f"Give the state's own label as irrep, such as 'Sigma+' or 'E2gx', or {name!r}."
-    )
-    if number >= ABELIAN_PERIOD:
-        raise UnsupportedError(f"{cause} {fix}")
-    warn(f"{cause} {fix}")
+def _is_lowest(cas: Any, system: System) -> bool:
+    """Whether the object's one state is the lowest of any momentum in its irrep."""
+    if cas.ci is None or np.ndim(getattr(cas, "e_states", cas.e_tot)):
+        return False
+    lowest = system.problem.lowest_states(1)[0]
+    return bool(cas.e_tot <= lowest.estimate + lowest.doubt + SAME_LEVEL)

@@ -22,7 +22,7 @@ class Geometry:
         spin: ``n_alpha - n_beta``.
         labels: Each atom's label as typed, such as ``"H1"``, or just ``"H"``; empty
             if no atom has more than its element.
-        doubts: What to warn of, by the argument that would settle it.
+        doubts: Why the file cannot be used as it is, by the argument that settles it.
         is_from_comment: Whether the unit and the charge are those of an XYZ comment.
         named_files: Any other file that had to be read.
     """

@@ -6,7 +6,7 @@ from pyscf import gto
 
 import netket_irl as irl
 from netket_irl.chemistry import basis
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 
 WATER = "O 0 0 0; H1 0 0.76 0.59; H 0 -0.76 0.59"
 # Sets that fit densities or potentials, and files that hold potentials alone.
@@ -70,9 +70,12 @@ def test_a_valence_basis_runs_with_its_potential(geometry, name, potential):
     assert molecule.hf_energy == pytest.approx(expected, abs=1e-8)
 
 
-def test_a_users_own_molecule_that_lacks_its_potential_warns():
-    with pytest.warns(IRLWarning, match="Na cannot hold its 1s"):
-        irl.Molecule.from_pyscf(gto.M(atom="Na", basis="lanl2dz", charge=1))
+def test_a_basis_that_cannot_hold_its_core_is_refused():
+    sodium = {"atom": "Na", "basis": "lanl2dz", "charge": -1, "verbose": 0}
+    for source in (gto.M(**sodium), gto.M(**sodium).RHF()):
+        with pytest.raises(UnsupportedError, match="Na cannot hold its 1s"):
+            irl.Molecule.from_pyscf(source)
+    assert irl.Molecule.from_pyscf(gto.M(**sodium, ecp="lanl2dz")).n_electrons == (1, 1)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +98,7 @@ def test_labels_lower_the_symmetry_only_where_the_basis_differs():
     same = irl.Molecule(WATER, {"default": "sto-3g", "H1": "sto-3g"})
     assert same.point_group == "C2v"
     assert irl.Molecule(WATER, {"default": "sto-3g", "H1": "6-31g"}).point_group == "Cs"
-    with pytest.warns(IRLWarning, match="No atom is labelled 'h2'"):
+    with pytest.raises(InputError, match="'h2', but no atom"):
         irl.Molecule(WATER, {"default": "sto-3g", "H2": "6-31g"})
 
 

@@ -10,7 +10,7 @@ from pyscf.data import elements, nist
 from netket_irl.chemistry.geometry import in_angstrom, parse_geometry
 from netket_irl.chemistry.readers.atoms import ELEMENTS
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, IRLError, IRLWarning
+from netket_irl.errors import InputError, IRLError
 
 N2 = (("N", (0.0, 0.0, 0.0)), ("N", (0.0, 0.0, -1.112)))
 
@@ -86,10 +86,10 @@ def test_dummy_atoms_place_others_and_vanish():
     assert np.linalg.norm(np.subtract(atoms[1][1], atoms[2][1])) == pytest.approx(2.4)
 
 
-def test_an_arbitrary_dihedral_and_an_idle_variable_are_pointed_out():
-    with pytest.warns(IRLWarning, match="arbitrary"):
+def test_an_arbitrary_dihedral_and_an_idle_variable_are_refused():
+    with pytest.raises(InputError, match="arbitrary"):
         parse_geometry("C; C 1 1; C 2 1 1 180; H 1 1 2 120 3 0; H 3 1 2 120 1 90")
-    with pytest.warns(IRLWarning, match="charge"):
+    with pytest.raises(InputError, match="variable.*charge"):
         parse_geometry("H 0 0 0; charge = 1")
 
 

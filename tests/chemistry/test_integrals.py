@@ -75,13 +75,19 @@ def test_bad_arrays_are_refused(change, cause):
         Molecule.from_integrals(**arguments)
 
 
-def test_an_orbsym_that_fits_both_numberings_is_pointed_out(tmp_path):
+def test_an_orbsym_that_fits_both_numberings_is_refused_where_it_matters(tmp_path):
     path = str(tmp_path / "dump")
     fcidump.from_integrals(path, *formaldehyde(), 3, 4, orbsym=LABELS)
-    with pytest.warns(IRLWarning, match="ORBSYM.*Molpro's is assumed"):
+    with pytest.warns(IRLWarning, match="ORBSYM.*reported in Molpro's"):
         Molecule.from_file(path)
-    with pytest.warns(IRLWarning, match="PySCF's irrep 1, give irrep=4"):
-        assert fci_energy(Molecule.from_file(path, irrep=1)) == level(0)
+    with pytest.raises(InputError, match="molpro:1 or pyscf:1"):
+        Molecule.from_file(path, irrep=1)
+    assert fci_energy(Molecule.from_file(path, irrep="Molpro:1")) == level(0)
+    assert fci_energy(Molecule.from_file(path, irrep="pyscf:1")) == level(1)
+    with pytest.raises(InputError, match="not in the numbering"):
+        Molecule.from_integrals(
+            *formaldehyde(), 4, orbital_irreps=[0, 1, 0], irrep="molpro:1"
+        )
     # Each of these exists in one numbering only.
     assert fci_energy(Molecule.from_file(path, irrep=4)) == level(1)
     assert fci_energy(Molecule.from_file(path, irrep=0)) == level(0)

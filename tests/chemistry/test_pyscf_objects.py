@@ -79,12 +79,22 @@ def test_a_solvent_carries_over_as_a_fixed_field(kind, method):
         (lambda: mole().RHF().density_fit(), "density fitting"),
         (lambda: mole(charge=1, spin=1).UHF(), "beta orbitals"),
         (lambda: scf.addons.smearing(mole().RHF(), sigma=0.2), "fractional"),
-        (with_less_exchange, "not in get_hcore"),
     ],
 )
 def test_what_is_left_out_is_named(make, words):
     with pytest.warns(IRLWarning, match=words):
         irl.Molecule.from_pyscf(make().run())
+
+
+def test_a_term_that_the_integrals_lack_is_refused_but_other_orbitals_are_not():
+    solved = with_less_exchange().run()
+    with pytest.raises(UnsupportedError, match="not in get_hcore"):
+        irl.Molecule.from_pyscf(solved)
+    assert irl.Molecule.from_pyscf(mcscf.CASCI(solved, 2, 2)).n_orbitals == 2
+    solved = mole(HYDRIDE).RHF().run()
+    expected = fci.FCI(solved).kernel()[0]
+    solved.mo_coeff = solved.mo_coeff[:, [0, 2, 1, 3, 4, 5]]
+    assert fci_energy(irl.Molecule.from_pyscf(solved)) == pytest.approx(expected)
 
 
 def test_kohn_sham_orbitals_leave_the_exact_energy_as_it_is():
@@ -153,6 +163,30 @@ def test_a_cas_object_brings_its_solvent():
     assert Exact(molecule).ground()[0] == pytest.approx(cas.e_tot, abs=1e-6)
 
 
+def test_a_cas_object_without_its_reaction_field_is_refused():
+    solved = mole(HYDRIDE).RHF().PCM().run()
+    with pytest.raises(InputError, match="no reaction field"):
+        irl.Molecule.from_pyscf(mcscf.casci.CASCI(solved, 2, 2))
+
+
+def test_a_cas_object_whose_state_would_be_lost_is_refused():
+    solved = mole(HYDRIDE).RHF().run()
+    with pytest.raises(InputError, match="not converged"):
+        irl.Molecule.from_pyscf(mcscf.CASSCF(solved, 2, 2))
+    excited = mcscf.CASCI(solved, 2, 2).state_specific_(1).run()
+    with pytest.raises(InputError, match=r"undo_state_specific.*\(mc, 2\)"):
+        irl.solve(excited)
+    excited.fcisolver = excited.fcisolver.undo_state_specific()
+    assert irl.solve_states(excited, 2)[1].energy == pytest.approx(excited.e_tot)
+    mixed = mcscf.CASCI(solved, 2, 2)
+    solvers = [fci.direct_spin1.FCI().set(spin=spin) for spin in (0, 2)]
+    mcscf.state_average_mix_(mixed, solvers, [0.5, 0.5]).run()
+    with pytest.raises(InputError, match="mixes solvers"):
+        irl.Molecule.from_pyscf(mixed)
+    triplet = irl.Molecule.from_pyscf(mixed, total_spin=1)
+    assert fci_energy(triplet) == pytest.approx(mixed.e_states[1])
+
+
 @pytest.mark.parametrize("wfnsym, squared", [("B1", 0), ("A1", 2), (1, 2)])
 def test_a_cas_object_brings_its_pins(wfnsym, squared):
     cas = mcscf.CASCI(mole(symmetry=True).RHF().run(), 4, 4)
@@ -166,23 +200,23 @@ def test_a_cas_object_brings_its_pins(wfnsym, squared):
     assert found.estimate == pytest.approx(expected, abs=1e-6)
 
 
-def test_an_angular_momentum_that_cannot_be_pinned_is_refused():
-    cas = mcscf.CASCI(mole(HYDRIDE, symmetry=True).RHF().run(), 5, 2)
-    cas.fcisolver.wfnsym = "E2x"
-    with pytest.raises(UnsupportedError, match="angular momentum"):
+def test_an_atoms_angular_momentum_is_refused():
+    cas = mcscf.CASCI(mole("C", symmetry=True, spin=2).RHF().run(), 3, (1, 1))
+    cas.fcisolver.wfnsym = "s+0"
+    with pytest.raises(UnsupportedError, match="angular momentum.*irrep='Ag'"):
         irl.Molecule.from_pyscf(cas)
+    assert irl.Molecule.from_pyscf(cas, irrep="Ag").n_orbitals == 3
 
 
-def test_a_linear_molecules_pin_warns_only_if_another_state_lies_lower():
-    solved = mole("O 0 0 0; O 0 0 1.2", symmetry=True, spin=2).RHF().run()
-    plain = mcscf.CASCI(mole(HYDRIDE, symmetry=True).RHF().run(), 2, 2).run()
-    assert irl.Molecule.from_pyscf(plain).point_group == "C2v"
-    sigma, delta = (mcscf.CASCI(solved, 2, (1, 1)) for _ in range(2))
-    sigma.fcisolver.wfnsym, delta.fcisolver.wfnsym = "A1g", "E2gx"
-    found = irl.Molecule.from_pyscf(delta.run())._problem.lowest_states(1)[0]
-    assert found.estimate == pytest.approx(delta.e_tot, abs=1e-8)
-    with pytest.warns(IRLWarning, match="another angular momentum"):
-        irl.Molecule.from_pyscf(sigma.run())
+@pytest.mark.parametrize(
+    "atoms, wfnsym",
+    [("O; O 1 1.2", "A1g"), ("O; O 1 1.2", "E2gy"), ("N; H 1 1.04", "A1")],
+)
+def test_a_linear_molecules_pin_is_kept(atoms, wfnsym):
+    cas = mcscf.CASCI(mole(atoms, symmetry=True, spin=2).RHF().run(), 2, (1, 1))
+    cas.fcisolver.wfnsym = wfnsym
+    before, after = irl.solve(cas).energy, irl.solve(cas.run()).energy
+    assert [before, after] == pytest.approx([cas.e_tot] * 2, abs=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["GHF", "X2C"])

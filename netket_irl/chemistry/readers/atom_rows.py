@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atoms import (
     Site,
     count_protons,
@@ -131,9 +130,9 @@ def parse_atom_rows(rows: Iterable[Row]) -> Geometry:
     if not sites:
         raise InputError(f"The geometry has no atoms. Give some, {EXAMPLE}.")
     if unused:
-        warn(
-            f"No atom uses the variable(s) {quoted(', '.join(unused))}, so they have "
-            "no effect. Check the rows."
+        raise InputError(
+            f"No atom uses the variable(s) {quoted(', '.join(unused))}. Use or remove "
+            "them; a charge and multiplicity go above the atoms, as in '-1 1'."
         )
     charge, spin = _totals(fragments, sites)
     return replace(geometry_of(sites), unit=unit, charge=charge, spin=spin)

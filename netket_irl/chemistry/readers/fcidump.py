@@ -3,7 +3,6 @@
 import numpy as np
 
 from netket_irl import limits
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers import complex_orbitals, files, spin_orbitals, tensors
 from netket_irl.chemistry.readers.fcidump_header import Header, parse_header
 from netket_irl.chemistry.readers.fcidump_rows import (
@@ -81,34 +80,24 @@ def parse_fcidump(text: Text) -> IntegralRecord:
 
 
 def _require_complete(rows: IntegralRows, header: Header) -> None:
-    """Writers end with h and the constant, so their absence shows a cut."""
-    constants, one_body = rows.of_rank(0), rows.of_rank(2)
-    if not len(one_body) and not len(rows.of_rank(4)):
+    """A whole file ends with the constant, or with the last of its diagonals."""
+    constants, listed = rows.of_rank(0), rows[rows.indices[:, 1] > 0]
+    if not len(listed):
         raise InputError(
             "The file has no integrals below its header. Write or copy it again."
         )
-    if len(constants) and constants.lines[-1] == rows.lines[-1]:
+    if len(constants) and constants.lines[-1] > listed.lines[-1]:
         return
-    if not len(one_body):
+    indices = listed.indices
+    is_diagonal = ((indices == indices[:, :1]) | (indices == 0)).all(axis=1)
+    # Each orbital has an h[p, p] and a (pp|pp).
+    count = 2 * max(header.n_orbitals, indices.max())
+    is_whole = is_diagonal[-1] and len(np.unique(indices[is_diagonal], axis=0)) == count
+    if not (len(constants) and is_whole):
         raise InputError(
-            f"The file ends at line {rows.lines[-1]} without one-electron integrals, "
-            "so it seems cut short. Copy it again or, if it is whole, end it with the "
-            "constant, as in '0.0 0 0 0 0'."
-        )
-    if not len(constants):
-        warn(
-            f"The FCIDUMP ends at line {rows.lines[-1]} with no constant, which counts "
-            "as zero. It may be cut short; if it is whole, add '0.0 0 0 0 0'."
-        )
-        return
-    first, second = one_body.indices[:, :2].T
-    n_diagonal = len(set(first[first == second]))
-    is_partial = 0 < n_diagonal < header.n_orbitals and not header.unrestricted
-    if is_partial and one_body.lines[-1] == rows.lines[-1]:
-        warn(
-            f"The FCIDUMP ends with h[p, p] given for {n_diagonal} of "
-            f"{header.n_orbitals} orbitals, and the rest count as zero. Check that it "
-            "was not cut short."
+            f"The FCIDUMP ends at line {rows.lines[-1]} and not with its constant, so "
+            "it seems cut short. Copy it again or, if it is whole, end it with the "
+            "line '0.0 0 0 0 0'."
         )
 
 

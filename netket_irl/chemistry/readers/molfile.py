@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers import frames, hydrogens
 from netket_irl.chemistry.readers.atoms import Site, geometry_of, parse_site
 from netket_irl.chemistry.readers.fields import quoted
@@ -85,19 +84,23 @@ def _read_record(lines: list[Line]) -> Geometry:
     geometry = geometry_of(atom.site for atom in atoms)
     header = "\n".join(line for _, line in lines[max(0, first - 2) : first])
     mark = re.search(r"(?m)(?:^.{20}|\d{10}|\s)([23])D(?![A-Za-z])", header)
-    _refuse_drawing([atom.site for atom in atoms], bonds, mark[1] if mark else None)
+    doubts = {}
+    if _is_flat([atom.site for atom in atoms], bonds, mark and mark[1]) and not mark:
+        doubts["unit"] = (
+            "The MOL file is flat and not marked 3D, so it may be a 2D drawing. Check "
+            "that its lengths are real."
+        )
     _require_hydrogens(atoms, bonds)
     unpaired = [atom.radical - 1 for atom in atoms if atom.radical]
     if sum(map(bool, unpaired)) > 1:
-        warn(
-            "The file marks several radical centres but not how they couple, so their "
-            "spins count as parallel. For another state, give `spin` (--spin)."
-        )
+        unpaired = []
+        doubts["spin"] = "The file marks several radicals, but not how they couple."
     return replace(
         geometry,
         unit="angstrom",
         charge=sum(atom.charge for atom in atoms),
         spin=sum(unpaired) if unpaired else None,
+        doubts=doubts,
     )
 
 
@@ -218,10 +221,10 @@ def _malformed(line: Line, expected: str) -> InputError:
     )
 
 
-def _refuse_drawing(sites: list[Site], bonds: list[_Bond], mark: str | None) -> None:
-    """A flat molecule may be real, so the header's 2D or 3D decides where it can."""
+def _is_flat(sites: list[Site], bonds: list[_Bond], mark: str | None) -> bool:
+    """Whether every z is zero, as in a real plane. A certain drawing is refused."""
     if len(sites) == 1 or any(site.position[2] for site in sites):
-        return
+        return False
     pairs = [(sites[one], sites[other]) for one, other, _ in bonds]
     lengths = [math.dist(one.position, other.position) for one, other in pairs]
     kinds = {frozenset((one.symbol, other.symbol)) for one, other in pairs}
@@ -231,20 +234,14 @@ def _refuse_drawing(sites: list[Site], bonds: list[_Bond], mark: str | None) -> 
             "The MOL file is a flat 2D drawing, not a geometry. Generate 3D "
             "coordinates with hydrogens, or download the 3D record."
         )
-    if mark is None and len(sites) > 2:
-        warn(
-            "Every z of the MOL file is zero, and its header does not say 3D. Check "
-            "that it is a geometry and not a 2D drawing."
-        )
+    return True
 
 
 def _require_hydrogens(atoms: list[_TableAtom], bonds: list[_Bond]) -> None:
     """In this format, a valence that bonds leave open stands for a hydrogen."""
     sites = [atom.site for atom in atoms]
     if not bonds and len(atoms) > 1:  # Some converters write no bonds at all.
-        exempt = [atom.charge or atom.radical for atom in atoms]
-        if (index := hydrogens.find_unsaturated(sites, exempt)) is not None:
-            raise hydrogens.missing_hydrogens(index, sites[index])
+        hydrogens.require_saturated(sites, [x.charge or x.radical for x in atoms])
         return
     used = [0.0] * len(atoms)
     for one, other, kind in bonds:

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers import frames, hydrogens
 from netket_irl.chemistry.readers.atoms import Site, geometry_of, parse_site, symbol_of
 from netket_irl.chemistry.readers.fields import parse_number, quoted
 from netket_irl.chemistry.readers.text import Line, Text
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, TooLargeError
+from netket_irl.errors import InputError, TooLargeError, UnsupportedError
 
 # Twice the 80 columns of a record, so that a wrong line is not searched for long.
 _MAX_RECORD = 160
@@ -44,7 +43,7 @@ def parse_pdb(text: Text, frame: int | None) -> Geometry:
 
 def _models(text: Text) -> Iterator[list[Line]]:
     model: list[Line] = []
-    notes, size, has_cell = frames.Notes(), 0, False
+    notes, size = frames.Notes(), 0
     for number, line in text.lines():
         line = line.lstrip()
         if _ATOM.match(line):
@@ -63,46 +62,29 @@ def _models(text: Text) -> Iterator[list[Line]]:
             raise _malformed((number, line))
         else:
             notes.add(number, line)
-            if line.startswith("CRYST1") and not has_cell:
-                has_cell = True
-                _point_out_cell(line)
+            # Edges of 1 or 0 are the format's way to say that there is no cell.
+            edges = line.split()[1:4] if line.startswith("CRYST1") else []
+            if any(parse_number(edge) not in (0, 1) for edge in edges):
+                raise UnsupportedError(
+                    f"Line {number} states a periodic cell, and only molecules are "
+                    "supported. Remove CRYST1 to treat the atoms as a cluster."
+                )
     if model:
         yield model
 
 
-def _point_out_cell(line: str) -> None:
-    # Edges of 1 or 0 are the format's way to say that there is no cell.
-    if any(parse_number(edge) not in (0, 1) for edge in line.split()[1:4]):
-        warn(
-            "The PDB file states a periodic cell (CRYST1), which is not used: its "
-            "atoms are taken as one molecule in vacuum."
-        )
-
-
 def _read_model(lines: list[Line]) -> Geometry:
-    listed = [_read_atom(line) for line in lines]
+    atoms = [_read_atom(line) for line in lines]
     first: dict[str, str] = {}
-    atoms = [
-        atom
-        for atom in listed
-        if not atom.location
-        or first.setdefault(atom.residue, atom.location) == atom.location
-    ]
+    for (number, _), (_, _, location, residue) in zip(lines, atoms):
+        if location and first.setdefault(residue, location) != location:
+            raise InputError(
+                f"Line {number} gives its residue the alternative location {location}, "
+                f"after {first[residue]}. Delete the rows of all but one."
+            )
     sites = [atom.site for atom in atoms]
     geometry = geometry_of(sites)
-    if len(atoms) < len(listed):
-        warn(
-            "The PDB file has alternative locations, and each residue's first is used. "
-            "Delete it to use another."
-        )
-    index = hydrogens.find_unsaturated(sites, [atom.charge or 0 for atom in atoms])
-    if index is not None:
-        if all(site.symbol != "H" for site in sites):
-            raise hydrogens.missing_hydrogens(index, sites[index])
-        warn(
-            f"Atom {index + 1} ({sites[index].symbol}) of the PDB file has few bonds. "
-            "Unless it is a radical or an ion, hydrogens are missing; add them."
-        )
+    hydrogens.require_saturated(sites, [atom.charge or 0 for atom in atoms])
     charges = [atom.charge for atom in atoms if atom.charge is not None]
     return replace(geometry, unit="angstrom", charge=sum(charges) if charges else None)
 

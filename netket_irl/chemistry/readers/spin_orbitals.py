@@ -10,7 +10,7 @@ from netket_irl.chemistry.readers.fcidump_header import Header
 from netket_irl.chemistry.readers.fcidump_rows import IntegralRows, require_within
 from netket_irl.chemistry.readers.tensors import MIN_TOLERANCE
 from netket_irl.chemistry.readers.unrestricted import SpinDependence, spin_free
-from netket_irl.errors import UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError
 
 # Writers list integrals that vanish by spin as numbers up to this size.
 _ROUNDING = 1e-14
@@ -81,12 +81,12 @@ def read_unmarked(
         except SpinDependence as error:
             if not is_model:
                 raise SpinDependence(f"{finding}. {error}") from None
-            # Spin-dependent lattices and two coupled layers have the same integrals.
-            if not own:
-                warn(f"{finding}, but they are read as spatial. State UHF=T or UHF=F.")
-            continue
-        advice = "If they are spatial, add UHF=F." if is_model else "Add UHF=T to it."
-        warn(f"{finding}, and are read as {size // 2} spatial orbitals. {advice}")
+            if own:
+                continue
+        if is_model:
+            # A lattice's two spins and two coupled layers have the same integrals.
+            raise InputError(f"{finding}. Add UHF=T to it if they are, or else UHF=F.")
+        warn(f"{finding}, and are read as {size // 2} spatial orbitals. Add UHF=T.")
         return spatial
     return None
 

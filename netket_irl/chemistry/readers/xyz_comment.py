@@ -45,7 +45,9 @@ _BARE_PAIR = re.compile(
 _MAX_MULTIPLICITY, _MAX_WITH_METAL = 7, 16
 _HINTS = {
     "charge": r"(?i:(?<![a-z])(?:di|tri)?(?:cat|an)ion|(?:charge|chg)_?[+-]?\d)"
-    r"|\b(?:[A-Z][a-z]?\d*+)++\]?(?:[ ^(]\d)?[+-]\)?(?![^\s,])",
+    r"|\b(?:[A-Z][a-z]?\d*+)++\]?(?:[ ^(]\d)?[+-]\)?(?![^\s,])"
+    r"|(?<![^\s(])(?:[1-9][+-]|\+[1-9])(?![^\s,)])"
+    r"|\b[Qq] ?[=:] ?[+-]?[1-9](?:\.0*)?(?![\w.])",
     "spin": r"(?i:(?<![a-z])(?:doublet|triplet|quartet|quintet|sextet|mult_?[2-9]))"
     r"|\b[SMm] ?= ?[1-9](?:/2)?(?![\w.])",
 }
@@ -112,42 +114,37 @@ def describe(
     charge = _integer(keys, _CHARGE_KEYS, place)
     spin = _integer(keys, _UNPAIRED_KEYS, place)
     multiplicity = _integer(keys, _MULTIPLICITY_KEYS, place)
-    doubted = {}
-    if charge is None and re.fullmatch(r"[+-]?\d(?:\.0*)?|\d[+-]", keys.get("q", "")):
-        charge = _integer(keys, "q", place)
-        doubted["charge"] = bool(charge)  # It may be a coordinate.
+    doubted = set()
     if spin is None and multiplicity is None:
         # Some programs mean 2S by "spin" and others 2S + 1; only one can fit.
         spin = _integer(keys, "spin", place)
         if spin and (protons - (charge or 0) - spin) % 2:
             multiplicity = spin
-        elif spin:
-            doubted["spin"] = spin % 2 == 0  # It may be S.
+        elif spin and spin % 2 == 0:  # It may be S.
+            spin, doubted = None, {"spin"}
     if (charge, spin, multiplicity) == (None,) * 3 and (x := _BARE_PAIR.match(comment)):
+        # These may be a charge and a multiplicity, or count frames.
         first, second = int(x[1]), int(x[2] or x[3])
         has_metal = any(count_protons([atom]) > 20 for atom in geometry.atoms)
-        if 1 <= second <= (_MAX_WITH_METAL if has_metal else _MAX_MULTIPLICITY):
-            if protons - first in range(second - 1, protons + 10, 2):
-                charge, multiplicity = first, second
-            doubted["charge" if first else "spin"] = (
-                first != 0 or second > 1 + protons % 2
-            )
+        if (first, second) == (0, 1 + protons % 2):
+            charge, multiplicity = first, second
+        elif 1 <= second <= (_MAX_WITH_METAL if has_metal else _MAX_MULTIPLICITY):
+            doubted |= {"charge"} if first else set()
+            doubted |= {"spin"} if second > 2 else set()
     if multiplicity is not None:
         spin = spin_of(multiplicity, place)
     for name, value in ("charge", charge), ("spin", spin):
         if value is None and re.search(_HINTS[name], comment):
-            doubted[name] = True
+            doubted.add(name)
     if all(symbol != "Au" for symbol, _ in geometry.atoms):
         heading = heading.replace("Au", "au")
-    unit, doubted["unit"] = _unit(heading, comment, keys, place)
-    state = "the lowest spin" if spin is None else f"multiplicity {spin + 1}"
-    state = f"charge {charge or 0}, {state}"
-    doubts = {
-        name: f"The comment in {place}, {quoted(comment)}, leaves the {name} in doubt. "
-        f"Assumed: {(unit or 'angstrom') if name == 'unit' else state}. Give `{name}` "
-        f"(--{name}) to settle it."
-        for name in filter(doubted.get, doubted)
-    }
+    text = _OTHER_QUANTITY.sub(" ", f"{heading}; {comment}")
+    unit = _unit(heading, text, keys, place)
+    if unit is None and re.search(rf"(?<![A-Za-z.]){_ATOMIC}", text):
+        doubted.add("unit")
+    names = sorted(doubted)
+    cause = f"The comment in {place}, {quoted(comment)}, leaves the"
+    doubts = dict.fromkeys(names, f"{cause} {' and the '.join(names)} in doubt.")
     geometry = replace(geometry, unit=unit, charge=charge, spin=spin)
     return replace(geometry, doubts=doubts, is_from_comment=True)
 
@@ -170,11 +167,8 @@ def _integer(keys: dict[str, str], names: str, place: str) -> int | None:
     return round(value)
 
 
-def _unit(
-    heading: str, comment: str, keys: dict[str, str], place: str
-) -> tuple[str | None, bool]:
-    """The unit of the positions, and whether the words could mean another."""
-    text = _OTHER_QUANTITY.sub(" ", f"{heading}; {comment}")
+def _unit(heading: str, text: str, keys: dict[str, str], place: str) -> str | None:
+    """The unit that is stated for the positions themselves."""
     words = [keys[name] for name in _UNIT_KEYS if name in keys]
     unit = rf"({_ATOMIC}|(?i:[aå]ng(?:s\w*)?|(?:nano|pico)met\w+)\b|[np]m\b|Å)"
     words += re.findall(rf"^[\s,;#!(\[]*+{unit}", heading)
@@ -190,12 +184,5 @@ def _unit(
                 "or bohr."
             )
         with suppress(InputError):  # It may be the unit of an energy.
-            return parse_unit(word), False
-    if not re.search(rf"(?<![A-Za-z.]){_ATOMIC}", text):
-        return None, False
-    # Unlike "Bohr model" or "r = 1.4 bohr", these speak of the whole file.
-    is_general = re.search(
-        rf"\b[Ii]n {_ATOMIC}|\b{_ATOMIC}\.?\s*+(?:$|[,;|)\]])",
-        re.sub(r"\d\.\d+\s*+|\bfrom ", "0", text),
-    )
-    return "bohr" if is_general and not has_rival else None, True
+            return parse_unit(word)
+    return None

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.atoms import (
     Site,
     parse_coordinate,
@@ -91,7 +90,7 @@ def _position(
         # Collinear anchors define no dihedral, which is harmless in a linear chain.
         offsets = np.array([site.position for site in earlier]) - anchors[0]
         if 0 < angle < 180 and np.abs(np.cross(offsets, axis)).max() > _NO_LENGTH:
-            warn(
+            raise InputError(
                 f"In {place}, the three reference atoms lie on a line, so the "
                 "dihedral is arbitrary. Refer to a dummy atom X off that line."
             )

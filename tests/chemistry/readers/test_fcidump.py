@@ -262,24 +262,27 @@ def test_refusal_names_the_cause(read, text, error, message):
     [HEADER + BODY, unrestricted_text("molpro", ONE_BODY, TWO_BODY, digits=9)],
     ids=["restricted", "unrestricted"],
 )
-def test_every_cut_is_refused_or_pointed_out(text):
+def test_every_cut_is_refused(text):
     assert parse_fcidump(Text.of(text)).constant
     for end in range(len(text.rstrip())):
-        with pytest.raises((IRLError, IRLWarning)):
+        with pytest.raises(IRLError):
             parse_fcidump(Text.of(text[:end]))
 
 
-def test_cut_is_noticed_when_the_constant_comes_first(read):
-    lines = BODY.splitlines(keepends=True)
-    with pytest.raises(InputError, match="without one-electron"):
-        read(HEADER + lines[-1] + "".join(lines[:4]))
-    with pytest.warns(IRLWarning, match="1 of 2 orbitals"):
-        read(HEADER + lines[-1] + "".join(lines[:5]))
+@pytest.mark.parametrize("order", [(6, 0, 1, 2, 3, 4, 5), (6, 4, 5, 0, 1, 2, 3)])
+def test_every_cut_is_refused_when_the_constant_comes_first(read, order):
+    lines = [BODY.splitlines(keepends=True)[index] for index in order]
+    assert read(HEADER + "".join(lines)).constant == 0.71
+    for count in range(2, len(lines)):
+        with pytest.raises(InputError, match="cut short"):
+            read(HEADER + "".join(lines[:count]))
 
 
-def test_a_file_with_no_constant_is_read_with_a_warning(read):
-    with pytest.warns(IRLWarning, match="no constant.*cut short"):
-        record = read("&FCI NORB=2 /\n4.0 1 1 1 1\n4.0 2 2 2 2\n-1.0 2 1 0 0\n")
+def test_a_file_with_no_constant_is_refused_until_it_ends_with_one(read):
+    text = "&FCI NORB=2 /\n4.0 1 1 1 1\n4.0 2 2 2 2\n-1.0 2 1 0 0\n"
+    with pytest.raises(InputError, match="cut short.*'0.0 0 0 0 0'"):
+        read(text)
+    record = read(text + "0.0 0 0 0 0")
     assert record.constant == 0
     assert spectrum(record.one_body, record.two_body)[0] == pytest.approx(2 - 8**0.5)
 
@@ -322,11 +325,12 @@ def test_unmarked_spin_orbitals_give_the_spatial_integrals(
 
 def test_hubbard_model_in_spin_orbitals(read):
     body = "4 1 1 2 2\n4 3 3 4 4\n-1 1 3 0 0\n-1 2 4 0 0\n0 0 0 0 0\n"
-    with pytest.warns(IRLWarning, match="spin orbitals.*UHF=F"):
-        unmarked = read(f"&FCI NORB=4 /\n{body}")
-    for record in (unmarked, read(f"&FCI NORB=4 UHF=T /\n{body}")):
-        np.testing.assert_array_equal(record.one_body, hubbard(2)[0])
-        np.testing.assert_array_equal(record.two_body, hubbard(2)[1])
+    with pytest.raises(InputError, match="spin orbitals.*UHF=T.*UHF=F"):
+        read(f"&FCI NORB=4 /\n{body}")
+    record = read(f"&FCI NORB=4 UHF=T /\n{body}")
+    np.testing.assert_array_equal(record.one_body, hubbard(2)[0])
+    np.testing.assert_array_equal(record.two_body, hubbard(2)[1])
+    assert len(read(f"&FCI NORB=4 UHF=F /\n{body}").one_body) == 4
 
 
 def test_electrons_that_are_all_called_alpha_take_the_lowest_spin(read):

@@ -10,7 +10,7 @@ from pyscf import gto
 from pyscf.data.nist import BOHR
 from scipy.spatial.distance import pdist
 
-from netket_irl.chemistry.geometry import in_angstrom, parse_geometry
+from netket_irl.chemistry.geometry import in_angstrom, parse_geometry, settled
 from netket_irl.chemistry.readers import read_file
 from netket_irl.errors import InputError, IRLError, IRLWarning, UnsupportedError
 
@@ -133,9 +133,10 @@ def test_pdb_charges_names_and_locations(read):
         read(line.format("HETATM", " CL "))
     first, *others = pdb().splitlines(keepends=True)
     twice = [first[:16] + letter + first[17:] for letter in "AB"]
-    with pytest.warns(IRLWarning, match="alternative"):
-        assert_is_water(read("".join(twice + others)))
-    with pytest.warns(IRLWarning, match="periodic cell"):
+    assert_is_water(read("".join(twice[1:] + others)))
+    with pytest.raises(InputError, match="Line 2.*alternative"):
+        read("".join(twice + others))
+    with pytest.raises(UnsupportedError, match="periodic cell"):
         read("CRYST1    9.000    9.000    9.000\n" + pdb())
 
 
@@ -200,6 +201,13 @@ def test_frames_of_other_formats(read, layout):
     assert read(text, frame=-1).atoms == (("He", (0, 0, 1)),)
 
 
+# Four long bonds saturate a carbon.
+TETRAHEDRON = [("C", (0, 0, 0))] + [
+    ("Si", 1.1 * np.array(x))
+    for x in [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+]
+
+
 def line_of(symbols, distance):
     return [(symbol, (0, 0, i * distance)) for i, symbol in enumerate(symbols)]
 
@@ -207,7 +215,7 @@ def line_of(symbols, distance):
 @pytest.mark.parametrize(
     "atoms",
     [line_of("NN", 1.1), line_of("CO", 1.128), line_of("OO", 1.208)]
-    + [line_of("OCO", 1.16), line_of(["Li", "O", "Li"], 1.6)],
+    + [line_of("OCO", 1.16), line_of(["Li", "O", "Li"], 1.6), TETRAHEDRON],
 )
 def test_whole_molecules_need_no_hydrogen(read, atoms):
     assert len(read(pdb(atoms)).atoms) == len(read(mol(atoms, ())).atoms) == len(atoms)
@@ -217,8 +225,9 @@ def test_mol_charge_column_and_radical_centres(read):
     hydroxide = mol(WATER[:2], [(1, 2, 1)]).replace("O   0  0", "O   0  5")
     assert (read(hydroxide).charge, read(hydroxide).spin) == (-1, None)
     oxygen = mol(line_of("OO", 1.2), [(1, 2, 1)], "M  RAD  2   1   2   2   2\n")
-    with pytest.warns(IRLWarning, match="parallel"):
-        assert read(oxygen).spin == 2
+    with pytest.raises(InputError, match="how they couple. Give `spin`"):
+        settled(read(oxygen), None, None, None)
+    assert settled(read(oxygen), None, 2, None)[1:] == (0, 2)
 
 
 FLAT = [(s, (y, z, 0)) for s, (_, y, z) in WATER]
@@ -227,8 +236,10 @@ DRAWN = [("C", (0, 0, 0)), ("N", (1.5, 0, 0)), ("H", (-1.5, 0, 0))]
 
 def test_a_flat_molecule_is_a_geometry_if_the_header_says_so(read):
     assert_is_water(read(mol(FLAT)))
-    with pytest.warns(IRLWarning, match="2D drawing"):
-        assert_is_water(read(mol(FLAT, mark="")))
+    unmarked = read(mol(FLAT, mark=""))
+    with pytest.raises(InputError, match="2D drawing.*Give `unit`"):
+        settled(unmarked, None, None, None)
+    assert settled(unmarked, None, None, "angstrom")[0] == read(mol(FLAT)).atoms
 
 
 @pytest.mark.parametrize(
@@ -240,6 +251,9 @@ def test_a_flat_molecule_is_a_geometry_if_the_header_says_so(read):
         (mol(WATER[:1], ()), InputError, "leaves out hydrogens"),
         (mol(WATER[:2], [(1, 2, 1)]), InputError, "leaves out hydrogens"),
         (pdb(line_of("CCO", 1.5)), InputError, "leaves out hydrogens"),
+        (pdb(line_of("CO", 1.43) + [("H", (0, 0.9, 1.75))]), InputError, "Atom 1 .C."),
+        (pdb(line_of("CO", 1.21)), InputError, "leaves out hydrogens"),
+        (pdb(line_of("CC", 1.2)), InputError, "leaves out hydrogens"),
         (pdb(WATER[:1]), InputError, "leaves out hydrogens"),
         (mol()[:-8], InputError, "cut short"),
         (mol().replace("  3  2  0", "  2  0  0"), InputError, "counts line"),

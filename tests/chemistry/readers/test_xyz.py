@@ -2,6 +2,7 @@ import pytest
 from pyscf import gto
 
 from netket_irl import Molecule
+from netket_irl.chemistry.geometry import settled
 from netket_irl.chemistry.readers import read_file, read_xyz, xyz
 from netket_irl.chemistry.records import Geometry
 from netket_irl.errors import InputError, IRLWarning, TooLargeError, UnsupportedError
@@ -56,7 +57,7 @@ def test_layouts_of_one_molecule_agree(read, text):
         ('note="charge=2" partial_charge=0.3', (None, None, None)),
         ("spin=1", (None, None, 1)),
         ("spin=2", (None, None, 1)),
-        ("spin=2 charge=1", (None, 1, 2)),
+        ("spin=3 charge=1", (None, 1, 2)),
         ("units=Bohr", ("bohr", None, None)),
     ],
 )
@@ -76,15 +77,16 @@ NOTHING = (None, None, None)
             for x in (" au", "au", ", Bohr", " (a.u.)", " # bohr", " AU", "\tau")
         ),
         ("3 ang\nwater", ("angstrom", None, None), None),
-        ("3 au\n1 2 H2O", ("bohr", 1, 1), "charge"),
+        ("3 au\n1 2 H2O", ("bohr", None, None), "charge"),
         ("3 charge=2\nwater", (None, 2, None), None),
         *(
             (f"3\n{comment}", expected, doubt)
             for expected, doubt, comments in (
-                ((None, 1, 1), "charge", ["1 2", "+1,2", "1.0 2 water", "# 1 2"]),
+                (NOTHING, "charge", ["1 2", "+1,2", "1.0 2 water", "# 1 2"]),
                 ((None, 0, 0), None, ["0 1", "0 1 -76.02"]),
-                ((None, 0, 2), "spin", ["0 3", "charge=0 spin=2"]),
-                ((None, 2, None), "charge", ["q=2", "id = A | q = 2 | S = 0"]),
+                ((None, 0, None), "spin", ["charge=0 spin=2"]),
+                (NOTHING, "charge spin", ["2 3", "triplet dication"]),
+                (NOTHING, "charge", ["q=2", "id = A | q = 2 | S = 0", "water 2+"]),
                 (
                     (None, 2, None),
                     None,
@@ -105,7 +107,7 @@ NOTHING = (None, None, None)
                     + ["E = -76.02 a.u., positions in bohr", "E=-76.0 coords in au"],
                 ),
                 (
-                    ("bohr", None, None),
+                    NOTHING,
                     "unit",
                     ["(a.u.)", "H2O (a.u.)", "in Bohr", "bohr", "frame 3 [au]"],
                 ),
@@ -116,7 +118,7 @@ NOTHING = (None, None, None)
                     + ["bohr to angstrom"],
                 ),
                 (NOTHING, "charge", ["1 1", "water cation", "H2O+", "w_charge_2"]),
-                (NOTHING, "spin", ["triplet water", "S=1"]),
+                (NOTHING, "spin", ["triplet water", "S=1", "0 3"]),
                 (
                     NOTHING,
                     None,
@@ -149,20 +151,24 @@ NOTHING = (None, None, None)
         ),
     ],
 )
-def test_what_people_write_is_read_or_pointed_out(read, heading, expected, doubt):
+def test_what_people_write_is_read_or_refused(read, heading, expected, doubt):
     found = read(f"{heading}\n{WATER}")
     assert (found.unit, found.charge, found.spin) == expected
-    assert list(found.doubts) == [doubt] * bool(doubt)
+    assert " ".join(found.doubts) == (doubt or "")
+    arguments = {"charge": 0, "spin": 0, "unit": "bohr"}
+    assert settled(found, **arguments)[1:] == (0, 0)
+    for name in found.doubts:
+        with pytest.raises(InputError, match=f"in doubt. Give `{name}`"):
+            settled(found, **arguments | {name: None})
 
 
-def test_arguments_win_and_silence_a_doubt(tmp_path):
+def test_arguments_win_and_settle_a_doubt(tmp_path):
     (path := tmp_path / "cation").write_text(f"3 au\n1 2\n{WATER}")
 
     def hartree_fock(**options):
         return pytest.approx(gto.M(atom=WATER, verbose=0, **options).RHF().run().e_tot)
 
-    with pytest.warns(IRLWarning, match="Assumed: charge 1, multiplicity 2"):
-        found = Molecule.from_file(path)
+    found = Molecule.from_file(path, charge=1)
     assert found.hf_energy == hartree_fock(unit="bohr", charge=1, spin=1)
     assert Molecule.from_xyz(path, charge=0, unit="ang").hf_energy == hartree_fock()
     assert Molecule(f"3 au\nchg=1\n{WATER}").n_electrons == (5, 4)
