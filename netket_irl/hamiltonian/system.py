@@ -73,6 +73,7 @@ class System:
             the basis ``functions``, MP2's ``truncation_correction``,
             and the ``rotation`` that has turned the active orbitals since.
         graph: The caller's NetKet graph, whose nodes are the caller's orbitals.
+        uncut: The whole basis that `natural_orbitals` was cut from. No file holds it.
     """
 
     integrals: Integrals
@@ -85,6 +86,7 @@ class System:
     total_spin: int | None = None
     origin: dict[str, Any] = field(default_factory=dict)
     graph: Any = None
+    uncut: Any = None
 
     @cached_property
     def lattice(self) -> "LatticeModel | None":
@@ -146,6 +148,7 @@ class System:
     def to_dict(self) -> dict[str, Any]:
         """Arrays and plain values, for a file or another process."""
         stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        del stored["uncut"]
         own: Any = self.integrals
         names = "one_body", "two_body", "constant"
         if isinstance(own, LatticeIntegrals):

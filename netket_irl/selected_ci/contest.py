@@ -248,6 +248,7 @@ class Contest:
                 tolerance if root < count else probe.ROUNDS[1][1],
                 matrix,
                 is_search=is_new,
+                is_sure=True,
             )
             if solution is None:
                 break

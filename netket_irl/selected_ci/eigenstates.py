@@ -12,6 +12,7 @@ from netket_irl.fock.sector import Sector
 from netket_irl.lanczos import LanczosResult, restarted_lanczos
 
 Solver = Callable[..., LanczosResult]
+Map = Callable[[np.ndarray], np.ndarray]
 # A projected unit vector shorter than this is rounding.
 VANISHING = 1e-11
 # A lower state with less than this on a set has nothing there to be avoided.
@@ -26,6 +27,11 @@ SCALING_FLOOR = 0.3
 LOOSEST_AIM, LEAST_GAIN = 1e-3, 0.03
 # It need not aim below this part of the tolerance, which allows for the scaling.
 FINEST_AIM = 0.1
+# A search for a lower state ends once its residual is this part of its value. Only a
+# start with a still smaller share of such a state could have missed it.
+SURE = 0.01
+# Levels this close, in units of the matrix's scale, cannot be put in order.
+ROUNDING = 1e-12
 
 
 class AnyState(Protocol):
@@ -145,11 +151,33 @@ def lowest_state(
 def lowest_state_scaled(
     matrix: SetMatrix, start: np.ndarray, project: Projector, *, tolerance: float
 ) -> RitzPair:
-    """The same state in a few times fewer products, to a residual of `tolerance`.
+    """The lowest state, to a residual of `tolerance`, however it was started.
+
+    :func:`nearest_state` may end on a higher level. By Sylvester's law of inertia,
+    ``D (H - E) D`` then has a negative eigenvalue, which Lanczos finds from a random
+    start. Its vector lies below ``E``, and the descent goes on from there.
+    """
+    pair = nearest_state(matrix, start, project, tolerance=tolerance)
+    random = np.random.default_rng(len(start))
+    while pair.converged:
+        lower, n_products = _vector_below(matrix, project, pair, tolerance, random)
+        n_products += pair.n_products
+        if lower is None:
+            return pair._replace(n_products=n_products)
+        pair = nearest_state(matrix, lower, project, tolerance=tolerance)
+        pair = pair._replace(n_products=pair.n_products + n_products)
+    return pair
+
+
+def nearest_state(
+    matrix: SetMatrix, start: np.ndarray, project: Projector, *, tolerance: float
+) -> RitzPair:
+    """An eigenstate below `start`, in a few times fewer products than Lanczos on H.
 
     Core excitations widen the spectrum and slow Lanczos down. ``D (H - E) D``, with
     ``D`` about the inverse root of the diagonal, is narrow, and its lowest vector is
-    the ground state once ``E`` is right. Updating ``E`` converges quadratically.
+    the ground state once ``E`` is right. Updating ``E`` converges quadratically. While
+    ``E`` is above other levels too, that vector may have any of their symmetries.
     """
     vector = project(start)
     n_products = 0
@@ -160,16 +188,7 @@ def lowest_state_scaled(
         residual = float(np.linalg.norm(image - value * vector))
         if converged := residual <= tolerance * matrix.scale:
             break
-        scaling = (matrix.diagonal + max(-value, SCALING_FLOOR * matrix.scale)) ** -0.5
-
-        def product(
-            scaled: np.ndarray, value: float = value, scaling: np.ndarray = scaling
-        ) -> np.ndarray:
-            plain = scaling * scaled
-            kept = project(plain)
-            image = project(matrix @ kept - value * kept)
-            return scaling * (image + matrix.scale * (plain - kept))
-
+        scaling, product = _scaled(matrix, project, value)
         relative = residual / matrix.scale
         aim = min(LOOSEST_AIM, LEAST_GAIN * relative, relative**2)
         aim = max(aim, FINEST_AIM * tolerance)
@@ -181,3 +200,42 @@ def lowest_state_scaled(
         vector = improved
     vector = vector / np.linalg.norm(vector)
     return RitzPair(value, vector, residual, n_products, converged)
+
+
+def _scaled(matrix: SetMatrix, project: Map, value: float) -> tuple[np.ndarray, Map]:
+    """``D``, and the product with ``D (H - value) D``."""
+    scaling = (matrix.diagonal + max(-value, SCALING_FLOOR * matrix.scale)) ** -0.5
+
+    def product(scaled: np.ndarray) -> np.ndarray:
+        plain = scaling * scaled
+        kept = project(plain)
+        image = project(matrix @ kept - value * kept)
+        return scaling * (image + matrix.scale * (plain - kept))
+
+    return scaling, product
+
+
+def _vector_below(
+    matrix: SetMatrix,
+    project: Projector,
+    pair: RitzPair,
+    tolerance: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray | None, int]:
+    """One that undercuts the pair by more than its tolerance, and the products."""
+
+    def outside(vector: np.ndarray) -> np.ndarray:
+        vector = project(vector)
+        return vector - (pair.vector @ vector) * pair.vector
+
+    level = pair.value - max(tolerance, ROUNDING) * matrix.scale
+    scaling, product = _scaled(matrix, outside, level)
+    start, aim, n_products = random.standard_normal(len(scaling)), LOOSEST_AIM, 0
+    while True:
+        found = restarted_lanczos(product, start, tolerance=aim)
+        start, n_products = found.vectors[0], n_products + found.n_products
+        if found.values[0] < 0:
+            return outside(scaling * start), n_products
+        if not (found.residuals[0] > SURE * found.values[0] and aim > tolerance):
+            return None, n_products
+        aim *= LEAST_GAIN

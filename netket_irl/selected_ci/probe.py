@@ -1,10 +1,12 @@
 """A quick search for the lowest states, by a tournament on growing sets.
 
 Its vectors decide the shapes of models, so stored weights need them to stay the same.
+It may miss a state, and is then overruled by the thorough search in `contest`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -70,12 +72,17 @@ class Candidate:
 
 
 def lowest_states(
-    integrals: Integrals, sectors: Sequence[Sector], count: int, total_spin: int | None
+    integrals: Integrals,
+    sectors: Sequence[Sector],
+    count: int,
+    total_spin: int | None,
+    is_sure: bool = False,
 ) -> list[Candidate]:
     """The `count` lowest states of all `sectors`; ties go to the earlier sector.
 
     Fewer come back if there are no more.
     """
+    solve = partial(roots, integrals, is_sure=is_sure)
     sectors = [sector for sector in sectors if sector.size]
     large = [sector for sector in sectors if sector.size > SMALL_SECTOR]
     low = seeds.lowest(integrals, large[0]) if large else np.zeros(0, np.int64)
@@ -94,14 +101,14 @@ def lowest_states(
                 own = inside(sector, low)
                 if not (earlier or len(own)):
                     continue
-                earlier = earlier or roots(
-                    integrals, sector, own, [], n_roots, total_spin, SEED_TOLERANCE, 0.0
+                earlier = earlier or solve(
+                    sector, own, [], n_roots, total_spin, SEED_TOLERANCE, 0.0
                 )
                 if not earlier:
                     continue
                 keys = np.union1d(own, reselected(integrals, earlier, size))
-            ranked += roots(
-                integrals, sector, keys, earlier, n_roots, total_spin, tolerance, margin
+            ranked += solve(
+                sector, keys, earlier, n_roots, total_spin, tolerance, margin
             )
         if not ranked:
             return []
@@ -152,6 +159,7 @@ def roots(
     tolerance: float,
     margin: float,
     matrix: SetMatrix | None = None,
+    is_sure: bool = True,
 ) -> list[Candidate]:
     """The `count` lowest states on a set, starting from the `earlier` ones."""
     found: list[Candidate] = []
@@ -166,6 +174,7 @@ def roots(
             SparseState(keys, vector),
             tolerance,
             found[0].solution.matrix if found else matrix,
+            is_sure=is_sure,
         )
         if solution is None:
             break

@@ -18,6 +18,7 @@ from netket_irl.selected_ci.eigenstates import (
     RitzPair,
     SparseState,
     lowest_state_scaled,
+    nearest_state,
 )
 
 # Terms of H psi generated for each determinant that is to be chosen. Fewer would
@@ -232,6 +233,7 @@ def solve_on(
     matrix: SetMatrix | None = None,
     *,
     is_search: bool = True,
+    is_sure: bool = False,
 ) -> SetSolution | None:
     """The lowest state on the set of `guess`, or on that of a ready `matrix`.
 
@@ -239,6 +241,7 @@ def solve_on(
 
     A search lists a small set's elements, and starts with noise, so that it can reach
     a state of another hidden symmetry. Otherwise the guess's own state is followed.
+    Either may end on a higher level, unless `is_sure`.
     """
     if matrix is None:
         keys = guess.keys
@@ -252,8 +255,10 @@ def solve_on(
         start = with_noise(start, matrix, len(constraints.lower_states))
     if np.linalg.norm(project(start)) < VANISHING:
         return None
-    pair = lowest_state_scaled(matrix, start, project, tolerance=tolerance)
-    return SetSolution(matrix, project, pair)
+    solve = lowest_state_scaled if is_sure else nearest_state
+    return SetSolution(
+        matrix, project, solve(matrix, start, project, tolerance=tolerance)
+    )
 
 
 def with_noise(vector: np.ndarray, matrix: SetMatrix, seed: int) -> np.ndarray:

@@ -150,7 +150,11 @@ class Space:
             self.constraints.within or self.sector, spin_parity=self.sector.spin_parity
         )
         for found in probe.lowest_states(
-            problem.integrals, [searched], count, self.constraints.total_spin
+            problem.integrals,
+            [searched],
+            count,
+            self.constraints.total_spin,
+            is_sure=True,
         ):
             guess = self._rewritten(found)
             if len(guess.keys) and self._surviving(guess) > SURVIVING / count**0.5:

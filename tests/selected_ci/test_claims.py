@@ -5,12 +5,21 @@ import warnings
 import numpy as np
 import pytest
 from pyscf import ao2mo, fci, gto, mcscf, scf
+from random_problems import Lattice, bonds, levels
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import netket_irl as irl
+from netket_irl.chemistry.molecule import system_of
 from netket_irl.chemistry.states import TOO_CLOSE
 from netket_irl.errors import IRLWarning
+from netket_irl.fock.matrix import SetMatrix
+from netket_irl.fock.sector import Sector
 from netket_irl.selected_ci import contest
+from netket_irl.selected_ci.eigenstates import (
+    Constraints,
+    Projector,
+    lowest_state_scaled,
+)
 
 
 def chain(n, u, v=0.0, is_ring=False, electrons=None, **pins):
@@ -122,3 +131,32 @@ def test_the_lowest_triplet_of_the_chromium_dimer_is_found_in_its_irrep():
     result, _ = solved(molecule, accuracy=5e-4)
     assert result.accuracy_met and result.irrep == "B1u"
     assert result.energy == pytest.approx(exact, abs=5e-4)
+
+
+def prism():
+    """Its lowest vector of D (H - E) D has another symmetry than H's, for a high E."""
+    links = bonds(np.random.default_rng(0), "prism", 6)
+    return Lattice("prism", -links - links.T, 4 * np.eye(6), (3, 3))
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
+def test_the_scaled_solver_keeps_the_lowest_state_from_any_start(tolerance):
+    sector, molecule = Sector(6, (3, 3), spin_parity=-1), prism().molecule()
+    integrals = system_of(molecule).integrals
+    matrix = SetMatrix.from_integrals(integrals, sector, sector.all_keys())
+    project = Projector(Constraints(), sector, matrix.keys)
+    dense = np.array([matrix @ x for x in np.eye(sector.size)])
+    values, vectors = np.linalg.eigh(dense)
+    exact = levels(prism().basis, prism().matrix)[0][0]
+    assert values[0] + matrix.offset == pytest.approx(exact, abs=1e-10)
+    # Each excited eigenvector is the hardest start, as it has converged already.
+    noise = np.random.default_rng(0).standard_normal((30, sector.size))
+    for start in [*noise, *vectors.T[1:10]]:
+        pair = lowest_state_scaled(matrix, start, project, tolerance=tolerance)
+        assert pair.converged and pair.value == pytest.approx(values[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("wishes", [{}, {"accuracy": 1e-6}])
+def test_the_prisms_ground_state_is_its_triplet(wishes):
+    result, _ = solved(prism().molecule(), **wishes)
+    assert result.energy == pytest.approx(-3.7898230717, abs=1e-6)
