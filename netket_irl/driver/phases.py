@@ -22,6 +22,19 @@ REAL_ENOUGH = 1e-5
 NUDGE = 0.1
 
 
+def nudged(state: nk.vqs.VariationalState) -> nk.vqs.VariationalState:
+    """A copy that has only those properties which all of the model's states have."""
+    moved, random = copy.copy(state), np.random.default_rng(0)
+
+    def shifted(x: Any) -> Any:
+        real, imaginary = NUDGE * random.normal(size=(2, *x.shape))
+        step = real + 1j * imaginary if np.iscomplexobj(x) else real
+        return x + np.asarray(step, x.dtype)
+
+    moved.parameters = jax.tree.map(shifted, state.parameters)
+    return moved
+
+
 def warn_if_too_real(operator: Any, state: nk.vqs.VariationalState) -> bool:
     """Warn if the elements are complex and the amplitudes cannot be, and say so."""
     if not (
@@ -34,15 +47,7 @@ def warn_if_too_real(operator: Any, state: nk.vqs.VariationalState) -> bool:
     moves = links.element[links.column != links.own[links.row]]
     if not (np.abs(moves.imag) > REAL_ENOUGH * np.abs(moves).max(initial=0)).any():
         return False
-    moved, random = copy.copy(state), np.random.default_rng(0)
-
-    def nudged(x: Any) -> Any:
-        real, imaginary = NUDGE * random.normal(size=(2, *x.shape))
-        step = real + 1j * imaginary if np.iscomplexobj(x) else real
-        return x + np.asarray(step, x.dtype)
-
-    moved.parameters = jax.tree.map(nudged, state.parameters)
-    logs = amplitudes_of(moved).log_psi(rows)
+    logs = amplitudes_of(nudged(state)).log_psi(rows)
     phases = logs.imag[np.isfinite(logs)]
     if len(phases) < 2 or np.abs(np.sin(phases - phases[0])).max() > REAL_ENOUGH:
         return False

@@ -10,7 +10,7 @@ import numpy as np
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.checks import require_squared_sampling
+from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
 
 # A check costs one model pass over the samples, and a chain that has left stays out.
 CHECK_EVERY = 20
@@ -45,7 +45,7 @@ class SamplerCheck:
 
 def _fault(state: nk.vqs.MCState) -> str | None:
     samples = devices.to_host(state.samples).reshape(-1, state.hilbert.size)
-    if n_outside := np.count_nonzero(~_is_allowed(state.hilbert, samples)):
+    if n_outside := np.count_nonzero(~is_allowed(state.hilbert, samples)):
         return (
             f"The sampler leaves the sector of {state.hilbert}: {n_outside} of "
             f"{len(samples)} samples break its constraint, so sampled values are "
@@ -59,13 +59,3 @@ def _fault(state: nk.vqs.MCState) -> str | None:
             "or direct sampler, or a rule and a start that keep to the sector."
         )
     return None
-
-
-def _is_allowed(hilbert: Any, samples: np.ndarray) -> np.ndarray:
-    if hasattr(hilbert, "subspaces"):
-        ends = np.cumsum([part.size for part in hilbert.subspaces])
-        parts = np.split(samples, ends[:-1], axis=1)
-        return np.all(list(map(_is_allowed, hilbert.subspaces, parts)), axis=0)
-    if getattr(hilbert, "constraint", None) is None:
-        return np.ones(len(samples), bool)
-    return devices.to_host(hilbert.constraint(samples))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import netket as nk
 import numpy as np
+from netket.graph.lattice import InvalidSiteError
 
 from netket_irl._netket_private import default_point_group
 from netket_irl.errors import InputError, UnsupportedError
@@ -39,18 +40,14 @@ class LatticePin(NamedTuple):
                 "momentum and irrep need an operator of hopping and a repulsion, and "
                 "as graph its nk.graph.Lattice. A molecule's irrep goes to Molecule."
             )
-        k, words = np.zeros(graph.ndim), []
-        if momentum is not None:
-            k = _wave_vector(graph, momentum)
-            words.append(f"the momentum {in_words(k)}")
+        k = np.zeros(graph.ndim) if momentum is None else _wave_vector(graph, momentum)
+        words = [f"the momentum {in_words(k)}"] if np.any(graph.pbc) else []
         if irrep is None:
             group = graph.translation_group()
-            characters = group.momentum_irrep(k)
+            characters = group.momentum_irrep(k) if len(group) > 1 else np.ones(1)
         else:
             group, characters = _irrep(graph, k, irrep)
             words.append(f"irrep {irrep}")
-        if momentum is None:
-            group, characters = group.point_group, characters[: len(group.point_group)]
         is_used = abs(characters) > 1e-9
         maps, named = np.argsort(group.to_array())[is_used], " and ".join(words)
         for matrix in (lattice.hopping, lattice.repulsion):
@@ -72,14 +69,14 @@ class LatticePin(NamedTuple):
         return model.projected(self.permutations, self.characters)
 
     def is_kept_by(self, model: Any) -> bool:
-        """Whether a model was projected by it, and by nothing else."""
+        """Whether a model was projected on this sector, however it was named."""
         if not isinstance(model, SpinorBackflow):
             return False
         if self.is_complex and not model.form.is_complex:
             return False
-        ours, theirs = self.projected(_unprojected(model)).form, model.form
-        return ours.images == theirs.images and np.allclose(
-            ours.characters, theirs.characters
+        ours, theirs = (_terms(x) for x in (self.projected(_unprojected(model)), model))
+        return ours.keys() == theirs.keys() and all(
+            abs(ours[g] - theirs[g]) < 1e-6 for g in ours
         )
 
     @staticmethod
@@ -104,6 +101,16 @@ def in_words(momentum: np.ndarray) -> str:
 def _unprojected(model: SpinorBackflow) -> SpinorBackflow:
     plain = {"images": np.arange(model.hilbert.size)[None], "characters": np.ones(1)}
     return SpinorBackflow.from_dict(model.hilbert, model.to_dict() | plain)
+
+
+def _terms(model: SpinorBackflow) -> dict[tuple[int, ...], complex]:
+    """Its projector, as each permutation's factor over the identity's."""
+    images, places = np.unique(model.form.images, axis=0, return_inverse=True)
+    factors = (places.ravel() == np.arange(len(images))[:, None]) @ np.asarray(
+        model.form.characters
+    )
+    scale = factors[0] if abs(factors[0]) > 1e-9 else 1.0
+    return {tuple(g): x / scale for g, x in zip(images, factors) if abs(x) > 1e-9}
 
 
 def _wave_vector(graph: nk.graph.Lattice, momentum: Any) -> np.ndarray:
@@ -134,9 +141,15 @@ def _irrep(graph: nk.graph.Lattice, k: np.ndarray, row: Any) -> tuple[Any, np.nd
             "This graph has no point group. Give nk.graph.Lattice a point_group, or "
             "leave irrep out."
         )
-    group = graph.space_group()
-    # NetKet's table of the space group needs a periodic axis.
-    is_open = not np.any(graph.pbc)
+    try:
+        group = graph.space_group()
+    except InvalidSiteError as error:
+        raise InputError(
+            "This graph's point group moves sites off the lattice, as a glide does at "
+            "an open end. Give it one that keeps them, or leave irrep out."
+        ) from error
+    # NetKet's table of the space group needs a translation.
+    is_open = len(group.translation_group()) == 1
     table = (
         group.little_group(k).character_table() if is_open else group.one_arm_irreps(k)
     )

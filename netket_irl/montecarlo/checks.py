@@ -6,6 +6,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.montecarlo import devices
 
 
 def require_count(name: str, value: Any) -> None:
@@ -30,3 +31,14 @@ def require_squared_sampling(state: nk.vqs.MCState) -> None:
                 f"The {owner} has machine_pow={power}, so the samples do not follow "
                 "|psi|^2 and their energy would be biased. Use machine_pow=2."
             )
+
+
+def is_allowed(hilbert: Any, samples: np.ndarray) -> np.ndarray:
+    """For each, whether it keeps the space's constraint."""
+    if hasattr(hilbert, "subspaces"):
+        ends = np.cumsum([part.size for part in hilbert.subspaces])
+        parts = np.split(samples, ends[:-1], axis=1)
+        return np.all(list(map(is_allowed, hilbert.subspaces, parts)), axis=0)
+    if getattr(hilbert, "constraint", None) is None:
+        return np.ones(len(samples), bool)
+    return devices.to_host(hilbert.constraint(samples))

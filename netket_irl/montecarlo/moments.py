@@ -52,6 +52,7 @@ class Moments:
 
     Attributes:
         reach: The mean sum of a row's hops, by size.
+        has_hops: Whether the samples have any.
     """
 
     def __init__(self, survey: Survey) -> None:
@@ -60,7 +61,7 @@ class Moments:
         self._centre, self._cap = figures.energy, LARGEST_CONTROL * figures.variance
         self._sums = ChainSums(len(survey.samples))
         (reach,) = self._reader.map(_reach, survey.samples[:, -1])
-        self.reach = float(reach.mean()) or 1.0
+        self.reach, self.has_hops = float(reach.mean()) or 1.0, bool(reach.any())
 
     def __len__(self) -> int:
         return len(self._sums)

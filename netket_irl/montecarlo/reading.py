@@ -51,6 +51,12 @@ class RowReader:
         if archive.agreed(time.monotonic() > self.deadline):
             raise OutOfTime
 
+    def with_guide(self, psi: Amplitudes) -> "RowReader":
+        """One for other amplitudes, with its own numbers and its own count of rows."""
+        other = RowReader(self._source, psi, 0, self.deadline)
+        other.rng, other.on_time = self.rng.spawn(1)[0], self.on_time
+        return other
+
     def allow_drawing(self, samples: np.ndarray) -> None:
         """Draw from long rows, unless zeros show that small elements lead further."""
         if not self._source.can_draw:

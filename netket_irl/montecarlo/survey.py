@@ -9,6 +9,7 @@ import numpy as np
 from netket_irl._netket_private import sampled_model
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.reading import RowReader
+from netket_irl.montecarlo.rows import distinct
 from netket_irl.montecarlo.sums import ChainSums, jackknife
 
 # Samples of each chain that are dropped before the first batch.
@@ -121,6 +122,20 @@ class Survey:
 
         values, errors = jackknife(self.sums.groups(len(self.sums)), of)
         return Figures(*values.tolist()), Figures(*errors.tolist())
+
+    def frozen_on(self) -> np.ndarray | None:
+        """The configuration that holds most of the last batch's weight, if one does."""
+        configurations, place = distinct(
+            self.samples.reshape(-1, self.samples.shape[-1])
+        )
+        weights = np.bincount(
+            place, np.exp(self._log_weights[-1] - self._log_weights[-1].max())
+        )
+        return (
+            configurations[weights.argmax()]
+            if 2 * weights.max() > weights.sum()
+            else None
+        )
 
     def resampled(self, count: int) -> np.ndarray:
         """Samples of ``|psi|^2`` from the last batch, of as many chains as may be."""

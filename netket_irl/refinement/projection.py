@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
+from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import Connections
 from netket_irl.montecarlo.sums import jackknife
 from netket_irl.montecarlo.survey import Survey, combed
@@ -35,6 +36,8 @@ FALL = 3.0
 CARRIED_SPREAD = 0.3
 # A term whose phase is off by less is rounding, in single precision too.
 PHASE_ROUNDING = 1e-4
+# Phases whose mean has this length are stray. In a sector that needs them, they cancel.
+COHERENT = 0.9
 
 SIGNS = "the network's signs or phases were held fixed"
 UNSETTLED = "it was still falling; raise max_time"
@@ -42,33 +45,58 @@ CROWDED = "the network guides too poorly for this many walkers; train it further
 
 
 class _Walkers(NamedTuple):
-    """For each, its local energy, its rate of leaving, and where it will go."""
+    """For each, its local energy, its rate of leaving, and where it is and will go."""
 
     energy: np.ndarray
     rate: np.ndarray
+    place: np.ndarray
     target: np.ndarray
 
 
 class Population:
-    """Walkers that begin on the samples of a survey.
+    """Walkers that begin on `x`, and are guided by a reader's amplitudes.
+
+    Args:
+        spread: That of the local energies; by default, as on `x`.
+        drops_phases: Whether the guide is taken as positive.
+        is_unsigned: Whether every hop is taken as negative.
 
     Attributes:
-        has_signs: Whether a sign, a phase or a zero has held a walker back.
+        has_signs: Whether a walker has met a sign, a phase or a zero.
     """
 
-    def __init__(self, survey: Survey) -> None:
-        self._reader, self.has_signs = survey.reader, False
-        x = survey.resampled(FIRST_WALKERS)
-        is_negative, is_real = self._reader.map(_kinds, x)
-        # The ground state is then positive, so stray phases would only hide it.
-        self._drops_phases = is_negative.all() and not is_real.all()
+    def __init__(
+        self,
+        reader: RowReader,
+        x: np.ndarray,
+        spread: float | None = None,
+        drops_phases: bool = False,
+        is_unsigned: bool = False,
+    ) -> None:
+        self._reader, self.has_signs = reader, False
+        self._drops_phases, self._is_unsigned = drops_phases, is_unsigned
         self._walkers = _Walkers(*self._reader.map(self._look, x))
         self._centre = float(self._walkers.energy.mean())
-        spread = survey.figures()[0].variance ** 0.5
+        spread = self._walkers.energy.std() if spread is None else spread
         pace = max(self._walkers.rate.mean() / JUMPS, spread / WEIGHT_SPREAD)
         self._interval = 1 / (pace or 1.0)
         self._record: list[tuple[int, float, float]] = []
         self._families: list[np.ndarray] = []
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Population":
+        """On a survey's samples, and guided by its network."""
+        reader, x = survey.reader, survey.resampled(FIRST_WALKERS)
+        is_negative, is_real, phases = reader.map(_kinds, x)
+        # The ground state is then positive, so stray phases would only hide it.
+        is_stray = is_negative.all() and not is_real.all()
+        spread = survey.figures()[0].variance ** 0.5
+        return cls(reader, x, spread, is_stray and abs(phases.mean()) > COHERENT)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where the first number of walkers are, taken evenly."""
+        return self._walkers.place[:: len(self._walkers.place) // FIRST_WALKERS]
 
     @property
     def is_ready(self) -> bool:
@@ -79,12 +107,14 @@ class Population:
         diagonal, hops = links.split()
         logs = logs.real if self._drops_phases else logs
         terms = hops.element * np.exp(logs[hops.column] - hops.spread(logs[links.own]))
+        is_free = abs(terms.imag) < -PHASE_ROUNDING * terms.real
+        terms = -abs(terms) if self._is_unsigned else terms
         rates = np.maximum(-terms.real, 0)
         element, target = hops.taken(rates, self._reader.rng, links)
-        is_free = abs(terms.imag) < PHASE_ROUNDING * rates
         self.has_signs |= not (is_free.all() and element.all())
         local = diagonal + hops.reduced(terms.real)
-        return _Walkers(local, hops.reduced(rates), target)
+        place = links.configurations[links.own]
+        return _Walkers(local, hops.reduced(rates), place, target)
 
     def advance(self) -> None:
         """Move all walkers through one interval, and comb them."""
@@ -177,8 +207,13 @@ def _rate(sums: np.ndarray) -> float:
     return sums[0] / sums[1]
 
 
-def _kinds(links: Connections, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each hop, whether its element is negative, and its ratio real."""
+def _kinds(links: Connections, logs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Whether each hop's element is negative, and its ratio real; each row's phase."""
     hops = links.split()[1]
     turns = (logs[hops.column] - hops.spread(logs[links.own])).imag
-    return hops.element == -abs(hops.element), ~(abs(np.sin(turns)) > PHASE_ROUNDING)
+    is_real = ~(abs(np.sin(turns)) > PHASE_ROUNDING)
+    return (
+        hops.element == -abs(hops.element),
+        is_real,
+        np.exp(1j * logs[links.own].imag),
+    )

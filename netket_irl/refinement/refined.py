@@ -12,7 +12,10 @@ from netket_irl.refinement.bound import Bound
 ALLOWANCE = 3.0
 # The true distance over the best gain. See `examples/benchmarks/distance.py`.
 MULTIPLE = 5.0
+# A gain below this share of the energy is the rounding of single precision.
+NO_GAIN = 1e-6
 NAMES = {"network": "Network", "lanczos": "Lanczos step", "fixed_node": "Fixed node"}
+DOUBTED = "the audit has not passed the network"
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,11 +31,13 @@ class Refined:
             a ``FullSumState`` after further steps.
         fixed_node: That of a projection which keeps the network's signs or phases.
         is_exact: Whether `fixed_node` is the ground-state energy: it met no sign
-            problem, and had settled.
+            problem, had settled, and walkers from unrelated starts found nothing lower.
         distance: The least and the most by which `network` lies above the ground
-            state. The most is a rule of thumb, unless `has_exact_distance`.
+            state. The most is a rule of thumb, unless `has_exact_distance`. It is
+            infinite if unknown.
         has_exact_distance: Whether both ends come from the ground-state energy.
-        notes: By an energy's name, why it is missing or what it is.
+        notes: By an energy's name, why it is missing or what it is. Under
+            ``"distance"``, why the most is unknown.
     """
 
     network: nk.stats.Stats | None = None
@@ -46,7 +51,8 @@ class Refined:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         plain = dict(vars(self))
-        plain["distance"] = self.distance and list(self.distance)
+        ends = [x if x < math.inf else None for x in self.distance or ()]
+        plain["distance"] = ends or None
         for name in NAMES:
             if (stats := plain[name]) is not None:
                 known = stats.mean, stats.error_of_mean, stats.variance
@@ -58,7 +64,8 @@ class Refined:
     def from_dict(cls, plain: dict[str, Any]) -> "Refined":
         """:meta private:"""
         stats = {k: plain[k] and nk.stats.Stats(**plain[k]) for k in NAMES}
-        distance = plain["distance"] and tuple(plain["distance"])
+        ends = [math.inf if x is None else x for x in plain["distance"] or ()]
+        distance = tuple(ends) or None
         fields: dict[str, Any] = plain | stats | {"distance": distance}
         return cls(**fields)
 
@@ -88,7 +95,11 @@ class Refined:
             if self.has_exact_distance:
                 ends = dict.fromkeys([f"{least:.3g}", f"{most:.3g}"])
                 words = " to ".join(ends)
+            elif most == math.inf:
+                words = f"at least {least:.3g}"
             words += f"{unit} above the ground state"
+            if why := self.notes.get("distance"):
+                words += f"; the most is unknown, since {why}"
         return [*rows, ("Distance", words)]
 
     def __repr__(self) -> str:
@@ -103,9 +114,12 @@ def refined_of(
     fixed_node: Bound | str,
     n_steps: int = 1,
     note: str = "",
+    is_frozen: bool = False,
 ) -> Refined:
-    """A string stands for a missing bound, and says why. `note` is the network's."""
+    """A string stands for a missing bound, and says why. `note` is the audit's."""
     bounds, notes = {}, {"network": note} if note else {}
+    if note and isinstance(fixed_node, Bound) and not fixed_node.doubt:
+        fixed_node = fixed_node._replace(doubt=DOUBTED)
     if isinstance(lanczos, Bound) and isinstance(fixed_node, Bound):
         noise = ALLOWANCE * math.hypot(lanczos.error, fixed_node.error)
         noise += 1e-9 * abs(lanczos.energy)
@@ -131,6 +145,13 @@ def refined_of(
         least = max(gain - ALLOWANCE * error for gain, error in gains)
         gain, error = max(gains, key=lambda pair: pair[0] - pair[1])
         most = (gain + ALLOWANCE * error) * (1 if exact else MULTIPLE)
+        doubts = {x.doubt: True for x in bounds.values() if x.is_misled} | {
+            DOUBTED: note,
+            "the network is frozen": is_frozen,
+            "nothing lower was found": least <= NO_GAIN * abs(network.mean),
+        }
+        if not exact and (why := next((k for k, x in doubts.items() if x), "")):
+            most, notes["distance"] = math.inf, why
         distance = max(least, 0.0), max(most, 0.0)
     stats = {k: nk.stats.Stats(x.energy, x.error) for k, x in bounds.items()}
     return Refined(

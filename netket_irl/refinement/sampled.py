@@ -18,6 +18,7 @@ from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.lanczos_step import lanczos_bound
 from netket_irl.refinement.projection import LEAST_ROWS, Population
 from netket_irl.refinement.refined import Refined, refined_of
+from netket_irl.refinement.scouts import LOWER_PHASE, Scouts
 
 # The samples of a batch. With fewer batches, an error bar would miss rare ones.
 BATCH, LEAST_BATCHES = 512, 4
@@ -30,7 +31,11 @@ BEHIND, AHEAD, WITHOUT_SIGNS = 0.25, 1.5, 16.0
 AFFORDABLE = 0.6
 # The shares are set again whenever the rows have grown so much.
 GROWTH = 1.15
-UNAUDITED = "not audited"
+# The scouts' turns for each of the projection's: until they are ready, and afterwards.
+SEARCHING, WATCHING = 2.0, 0.25
+# Where rows are counted, a lower phase is followed for so many more turns.
+CONFIRMING = 128
+UNAUDITED, MISLED = "not audited", "audited: its own chains are misled"
 
 
 class SampledRefinement:
@@ -51,7 +56,8 @@ class SampledRefinement:
         self._survey: Survey | None = None
         self._moments: Moments | None = None
         self._projection: Population | str = TOO_SHORT
-        self._note = UNAUDITED
+        self._scouts: Scouts | None = None
+        self._note, self._turns = UNAUDITED, 0.0
 
     def run(self, most_rows: float = np.inf) -> None:
         """Until the target is met, the rows are spent, or the reader's time is."""
@@ -68,6 +74,16 @@ class SampledRefinement:
         self._note = self._note.removeprefix(UNAUDITED)
         self._projection = self._begun_projection(moments.survey, most_rows)
         self._alternate(moments, most_rows)
+        while (scouts := self._needed_scouts()) and not scouts.is_ready:
+            scouts.advance()
+        # A lower phase's energy has yet to meet the target.
+        turns = 0 if most_rows < np.inf else -np.inf
+        while (
+            scouts and _is_lower(found := self._fixed_node()) and self._is_rough(found)
+        ):
+            scouts.advance()
+            if (turns := turns + 1) >= CONFIRMING:
+                break
 
     def _begun_moments(self, survey: Survey) -> Moments:
         self._survey, self._moments = survey, None
@@ -90,7 +106,7 @@ class SampledRefinement:
         finding = compared(own, flat)
         if not (fault := fault_of(finding, self._operator)):
             return own
-        self._note = "audited: its own chains are misled"
+        self._note = MISLED
         warnings.warn(
             f"{fault} The energies of refine are from new, flatter chains.",
             IRLWarning,
@@ -102,12 +118,21 @@ class SampledRefinement:
         reader = self._reader
         if reader.cutoff:
             return "the operator's rows are too long to follow whole"
+        if _has_degenerate_irrep(self._state.model):
+            return "it would leave the network's irrep, which has several dimensions"
         if AFFORDABLE * (most_rows - reader.n_rows) < LEAST_ROWS:
             return "it needs more than a run spares; call irl.refine"
         seconds = archive.agreed(LEAST_ROWS * reader.pace / AFFORDABLE)
         if archive.agreed(time.monotonic() + seconds > reader.deadline):
             return f"it needs about {seconds:.0f} s; raise max_time"
-        return Population(survey)
+        self._scouts = Scouts(survey, self._state.hilbert)
+        return Population.of(survey)
+
+    def _needed_scouts(self) -> Scouts | None:
+        """They are, once the projection might be called exact."""
+        walkers = self._projection
+        is_free = isinstance(walkers, Population) and not walkers.has_signs
+        return self._scouts if is_free and walkers.is_ready else None  # type: ignore[union-attr]
 
     def _alternate(self, moments: Moments, most_rows: float) -> None:
         reader, checked = self._reader, 0.0
@@ -126,6 +151,11 @@ class SampledRefinement:
             reader.n_rows = max(reader.n_rows, before + BATCH)
             if isinstance(stage, Moments) or stage.is_ready:
                 spent[stage] += (reader.n_rows - before) / shares[stage]
+            if stage is not moments and (scouts := self._needed_scouts()):
+                self._turns += WATCHING if scouts.is_ready else SEARCHING
+                while self._turns >= 1:
+                    self._turns -= 1
+                    scouts.advance()
 
     def _shares(self, moments: Moments) -> dict[Moments | Population, float]:
         """Of the next rows, for each stage whose error bars are above the target."""
@@ -140,14 +170,22 @@ class SampledRefinement:
                 is_behind = False
             else:
                 is_behind = bound.energy > step.energy
-            if isinstance(bound, str) or bound.error > self._target:
+            if self._is_rough(bound):
                 with_signs = BEHIND if is_behind else AHEAD
                 shares[walkers] = with_signs if walkers.has_signs else WITHOUT_SIGNS
         return shares
 
+    def _is_rough(self, bound: Bound | str) -> bool:
+        return isinstance(bound, str) or bound.error > self._target
+
+    def _fixed_node(self) -> Bound | str:
+        walkers, scouts = self._projection, self._needed_scouts()
+        own = walkers if isinstance(walkers, str) else walkers.bound()
+        return scouts.judged(own) if scouts and isinstance(own, Bound) else own
+
     def result(self) -> Refined:
         """What is known so far."""
-        survey, step, projection = self._survey, self._moments, self._projection
+        survey, step = self._survey, self._moments
         if survey is None or len(survey.sums) < LEAST_BATCHES:
             names = "network", "lanczos", "fixed_node"
             return Refined(notes=dict.fromkeys(names, TOO_SHORT))
@@ -156,9 +194,23 @@ class SampledRefinement:
         lanczos: Bound | str = TOO_SHORT
         if step is not None:
             variance, lanczos = step.variance()[0], lanczos_bound(step)
+        network = nk.stats.Stats(values.energy, errors.energy, variance)
         return refined_of(
-            nk.stats.Stats(values.energy, errors.energy, variance),
+            network,
             lanczos,
-            projection if isinstance(projection, str) else projection.bound(),
+            self._fixed_node(),
             note=self._note,
+            is_frozen=survey.frozen_on() is not None
+            or bool(step and not step.has_hops),
         )
+
+
+def _is_lower(bound: Bound | str) -> bool:
+    return isinstance(bound, Bound) and bound.doubt == LOWER_PHASE
+
+
+def _has_degenerate_irrep(model: Any) -> bool:
+    """Fixed signs then do not keep a state in it. NetKet's models have these too."""
+    characters = getattr(getattr(model, "form", model), "characters", None)
+    sizes = np.abs(1 if characters is None else np.asarray(characters))
+    return bool(np.ptp(sizes) > 1e-6 * sizes.max())

@@ -1,18 +1,19 @@
 """The same energies for a ``FullSumState``, from the operator's whole matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import netket as nk
 import numpy as np
 import scipy.sparse
 
+from netket_irl.driver.phases import nudged
 from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.lanczos import plain_lanczos, restarted_lanczos
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of, double
 from netket_irl.refinement.bound import TOO_SHORT, Bound
-from netket_irl.refinement.projection import PHASE_ROUNDING, SIGNS, UNSETTLED
+from netket_irl.refinement.projection import COHERENT, PHASE_ROUNDING, SIGNS, UNSETTLED
 from netket_irl.refinement.refined import Refined, refined_of
 from netket_irl.tangent.full_sum import sparse_matrix
 
@@ -20,8 +21,10 @@ from netket_irl.tangent.full_sum import sparse_matrix
 PRODUCTS = 60
 # A residual of this share of the spectrum's width leaves its square in the energy.
 TOLERANCE = 1e-9
-# A random part of this length lets the steps leave the network's symmetry sector.
+# A random part of this length lets the steps find a phase that the network lacks.
 STIRRING = 1e-2
+# An overlap whose terms cancel to this share is 0, in single precision too.
+CANCELLED = 1e-5
 # A configuration whose potential is so many times the largest element is left out. That
 # raises the energy by the inverse share, and spares Lanczos its slow convergence.
 HIGHEST_WALL = 1e6
@@ -34,9 +37,7 @@ class SummedRefinement:
         self._matrix, self._rng = sparse_matrix(operator), np.random.default_rng(seed)
         require_hermitian_matrix(self._matrix)
         states = devices.to_host(state.hilbert.all_states())
-        logs = double(amplitudes_of(state).log_psi(states))
-        self._psi = np.exp(logs - logs.real.max())
-        self._psi /= np.linalg.norm(self._psi)
+        self._psi, self._other = (_vector(x, states) for x in (state, nudged(state)))
         image = self._matrix @ self._psi
         energy = float(np.vdot(self._psi, image).real)
         variance = float(np.linalg.norm(image - energy * self._psi) ** 2)
@@ -49,33 +50,58 @@ class SummedRefinement:
         """Take Lanczos steps until they end in the ground state, and then project."""
         first = plain_lanczos(self._matrix.dot, self._psi, m=2)
         self._lanczos, self._n_steps = Bound(float(first.values[0]), 0.0, UNSETTLED), 1
-        noise = self._rng.normal(size=len(self._psi))
-        start = first.vectors[0] + STIRRING * noise / np.linalg.norm(noise)
-        require_time()
-        for bound, count in _descent(self._matrix, start):
-            if bound.energy < self._lanczos.energy or not bound.doubt:
-                self._lanczos, self._n_steps = bound, self._n_steps + count
-            require_time()
+        level, count = self._lowest_in_sector(first.vectors[0], require_time)
+        self._lanczos, self._n_steps = level, 1 + count
         matrix, guide, has_signs = _with_fixed_nodes(self._matrix, self._psi)
-        for bound, _ in _descent(matrix, guide):
-            self._fixed_node = bound._replace(doubt=SIGNS) if has_signs else bound
-            require_time()
+        bound = _lowest(matrix.dot, guide, require_time)[0]
+        self._fixed_node = bound._replace(doubt=SIGNS) if has_signs else bound
+        if bound.energy < level.energy - CANCELLED * abs(level.energy):
+            self._fixed_node = "it left the network's sector"
+
+    def _lowest_in_sector(
+        self, start: np.ndarray, require_time: Callable[[], None]
+    ) -> tuple[Bound, int]:
+        """Rounding leads out of a sector, so others' levels are lifted in turn."""
+        others = np.zeros((0, len(start)))
+        lift = 2 * abs(self._matrix).sum(axis=1).max()
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return self._matrix @ x + lift * (others.conj() @ x) @ others
+
+        while True:
+            noise = self._rng.normal(size=len(start)) * (self._psi != 0)
+            stirred = start + STIRRING * noise / np.linalg.norm(noise)
+            bound, vector, count = _lowest(product, stirred, require_time)
+            for psi in (self._psi, self._other):
+                if abs(np.vdot(psi, vector)) > CANCELLED * abs(psi) @ abs(vector):
+                    return bound, count
+            others = np.vstack([others, vector])
 
     def result(self) -> Refined:
         """What is known so far."""
         return refined_of(self._network, self._lanczos, self._fixed_node, self._n_steps)
 
 
-def _descent(matrix: Any, start: np.ndarray) -> Iterator[tuple[Bound, int]]:
-    """Ever lower Ritz values, each with the products that it took."""
+def _vector(state: nk.vqs.VariationalState, states: np.ndarray) -> np.ndarray:
+    logs = double(amplitudes_of(state).log_psi(states))
+    psi = np.exp(logs - logs.real.max())
+    return psi / np.linalg.norm(psi)
+
+
+def _lowest(
+    product: Callable, start: np.ndarray, require_time: Callable[[], None]
+) -> tuple[Bound, np.ndarray, int]:
+    """The lowest level, its vector, and the products that it took."""
+    count = 0
     while True:
+        require_time()
         found = restarted_lanczos(
-            matrix.dot, start, tolerance=TOLERANCE, max_products=PRODUCTS
+            product, start, tolerance=TOLERANCE, max_products=PRODUCTS
         )
-        doubt, start = "" if found.converged else UNSETTLED, found.vectors[0]
-        yield Bound(float(found.values[0]), 0.0, doubt), found.n_products
+        start, count = found.vectors[0], count + found.n_products
         if found.status != "max_products":
-            return
+            doubt = "" if found.converged else UNSETTLED
+            return Bound(float(found.values[0]), 0.0, doubt), start, count
 
 
 def _with_fixed_nodes(matrix: Any, psi: np.ndarray) -> tuple[Any, np.ndarray, bool]:
@@ -86,7 +112,8 @@ def _with_fixed_nodes(matrix: Any, psi: np.ndarray) -> tuple[Any, np.ndarray, bo
     phases = np.exp(1j * np.angle(psi))
     turns = phases[column] / phases[row]
     is_real = (abs(turns.imag) < PHASE_ROUNDING).all()
-    drops_phases = (hops.data == -abs(hops.data)).all() and not is_real
+    is_stray = not is_real and abs(sizes @ psi) > COHERENT
+    drops_phases = is_stray and (hops.data == -abs(hops.data)).all()
     terms = hops.data * (1 if drops_phases else turns)
     with np.errstate(all="ignore"):
         raised = np.maximum(terms.real, 0) * sizes[column] / sizes[row]

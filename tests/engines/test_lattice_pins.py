@@ -3,10 +3,15 @@
 import netket as nk
 import numpy as np
 import pytest
+from netket.utils.group import Identity, PGSymmetry, PointGroup
 from spinor_cases import lattice
 
 import netket_irl as irl
+from netket_irl.chemistry.molecule import system_of
+from netket_irl.chemistry.problems import as_molecule
+from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.errors import CheckpointError, InputError, UnsupportedError
+from netket_irl.models import SpinorBackflow
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*WARNING. Initializing")
@@ -71,6 +76,58 @@ def test_an_irrep_is_netkets(graph, momentum, irrep):
     table = group.little_group_irreps_readable(0, 0, full=True)[1]
     characters = np.tile(table[irrep], len(group.translation_group()))
     check(result, operator, group, characters, 1e-4)
+
+
+def zigzag(n_cells, is_ring=True):
+    """Its glide, taken twice, is a translation."""
+    cell, glide = np.diag([1.0, 4.0]), PGSymmetry(np.diag([1.0, -1]), np.full(2, 0.5))
+    return nk.graph.Lattice(
+        cell,
+        [n_cells, 1],
+        pbc=[is_ring, False],
+        site_offsets=[[0, 0], [0.5, 0.5]],
+        point_group=PointGroup([Identity(), glide], ndim=2, unit_cell=cell),
+    )
+
+
+def pin_of(graph, momentum, irrep, numbers=(2,)):
+    system = system_of(as_molecule(lattice(graph, numbers), graph))
+    return LatticePin.of(system, momentum, irrep)
+
+
+@pytest.mark.parametrize(
+    "graph", [zigzag(3), RING, nk.graph.Diamond([2] * 3), nk.graph.Pyrochlore([1] * 3)]
+)
+def test_the_irreps_without_a_momentum_divide_the_states_at_rest(graph):
+    def on_pairs(pin):
+        n, sizes = graph.n_nodes, abs(pin.characters)
+        moved = [np.kron(*[np.eye(n)[g]] * 2) for g in pin.permutations]
+        return np.tensordot(pin.characters, moved, 1) * sizes[0] / (sizes @ sizes)
+
+    rest = np.zeros(graph.ndim)
+    count = len(graph.space_group().little_group_irreps_readable(rest)[1])
+    parts = [on_pairs(pin_of(graph, None, row)) for row in range(count)]
+    assert all(np.allclose(x @ x, x) for x in parts)
+    assert np.allclose(sum(parts), on_pairs(pin_of(graph, rest, None)))
+
+
+@pytest.mark.slow
+def test_a_glide_gets_its_odd_state():
+    graph = zigzag(3)
+    operator, group = lattice(graph, (2, 1)), graph.space_group()
+    result = irl.solve(operator, graph=graph, irrep=1, steps=30)
+    check(result, operator, group, np.tile([1.0, -1.0], 3), 1e-4)
+
+
+def test_a_model_keeps_its_own_sector_by_any_name_and_no_other():
+    names = [(np.pi, None), (-np.pi, None), (None, 1), (0, 1), (0, 0), (0, None)]
+    pins, sectors = [pin_of(RING, *x) for x in names], [0, 0, 1, 1, 2, 3]
+    plain = SpinorBackflow.for_problem(lattice(RING, (2,)), RING)
+    kept = [[x.is_kept_by(y.projected(plain)) for x in pins] for y in pins]
+    np.testing.assert_array_equal(kept, np.equal.outer(sectors, sectors))
+    assert not any(x.is_kept_by(plain) for x in pins)
+    with pytest.raises(InputError, match="off the lattice"):
+        pin_of(zigzag(3, is_ring=False), None, 0)
 
 
 @pytest.mark.parametrize(
