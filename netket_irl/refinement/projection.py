@@ -89,7 +89,7 @@ class Population:
         reader, x = survey.reader, survey.resampled(FIRST_WALKERS)
         is_negative, is_real, phases = reader.map(_kinds, x)
         # The ground state is then positive, so stray phases would only hide it.
-        is_stray = is_negative.all() and not is_real.all()
+        is_stray = bool(is_negative.all() and not is_real.all())
         spread = survey.figures()[0].variance ** 0.5
         return cls(reader, x, spread, is_stray and abs(phases.mean()) > COHERENT)
 
