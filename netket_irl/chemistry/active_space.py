@@ -3,11 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import ao2mo, scf
+from pyscf import ao2mo
 
 from netket_irl.arguments import whole_number
-from netket_irl.chemistry.mean_field import Orbitals, repeatable_threads
-from netket_irl.chemistry.notices import warn
+from netket_irl.chemistry.mean_field import (
+    Orbitals,
+    coulomb_and_exchange,
+    filling_of,
+    repeatable_threads,
+)
+from netket_irl.chemistry.whole_group import WholeGroup
 from netket_irl.errors import InputError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import symmetrised
@@ -15,6 +20,9 @@ from netket_irl.limits import require_orbitals
 
 # In hartree. Converged orbitals of one shell agree within this.
 DEGENERATE_GAP = 1e-6
+# If the geometry is only nearly symmetric they agree within this, and are known by the
+# weight that its operations move between them.
+NEARLY_DEGENERATE, MIXED = 1e-2, 0.05
 # Refilling orbitals by their energies settles, or starts to cycle, within a few rounds.
 MAX_REFILLS = 10
 # Energies that agree to this many decimals are ties, which the file's order decides.
@@ -31,6 +39,10 @@ class Window(NamedTuple):
     def active(self) -> slice:
         """The active orbitals."""
         return slice(self.n_core, self.n_core + self.n_active)
+
+    def parts(self, n_orbitals: int) -> np.ndarray:
+        """For each orbital, 0 in the core, 1 if it is active, and 2 after that."""
+        return np.digitize(np.arange(n_orbitals), [self.active.start, self.active.stop])
 
 
 def choose_window(
@@ -69,17 +81,30 @@ def choose_window(
     return Window(n_core, n_active)
 
 
-def warn_if_shell_is_split(energies: np.ndarray, window: Window) -> None:
+def require_whole_sets(
+    energies: np.ndarray,
+    window: Window,
+    n_electrons: tuple[int, int],
+    group: WholeGroup | None = None,
+) -> None:
     """A cut through degenerate orbitals makes the result depend on their rotation."""
-    for edge in (window.active.start, window.active.stop):
-        if (
-            0 < edge < len(energies)
-            and np.ptp(energies[edge - 1 : edge + 1]) < DEGENERATE_GAP
-        ):
-            warn(
-                f"The active space splits the degenerate orbitals {edge - 1} and "
-                f"{edge}, which breaks the symmetry. Include both, or neither."
-            )
+    places, split = np.arange(len(energies)), []
+    start, stop = window.active.start, window.active.stop
+    for edge in {start, stop} - {0, len(energies)}:
+        gaps = np.abs(energies - energies[edge])
+        is_mixed = (group or WholeGroup()).leaks(places < edge) > MIXED
+        own = places[(gaps < DEGENERATE_GAP) | is_mixed & (gaps < NEARLY_DEGENERATE)]
+        if (own < edge).any():
+            split += own.tolist()
+    if split:
+        start, stop = min(start, *split), max(stop, max(split) + 1)
+        fix = f"active_space=({sum(n_electrons) - 2 * start}, {stop - start})"
+        fix = f"frozen_core={start}" if window.active.stop == len(energies) else fix
+        raise InputError(
+            f"The active space splits the degenerate orbitals {sorted(set(split))}, so "
+            "the energy would depend on their arbitrary rotation. Leave them out, or "
+            f"take them all in with {fix}."
+        )
 
 
 def from_orbitals(
@@ -99,11 +124,7 @@ def from_orbitals(
     with repeatable_threads(mol):
         if window.n_core:
             density = 2 * core @ core.T
-            coulomb, exchange = (
-                scf.hf.get_jk(mol, density)
-                if stored is None
-                else scf.hf.dot_eri_dm(stored, density, hermi=1)
-            )
+            coulomb, exchange = coulomb_and_exchange(solver, density)
             field = coulomb - exchange / 2
             constant += np.vdot(density, one_body + field / 2)
             one_body = one_body + field
@@ -130,12 +151,12 @@ def aufbau_order(
     h = np.diag(integrals.one_body)
     coulomb = np.einsum("ppqq->pq", integrals.two_body)
     repulsion = coulomb - np.einsum("pqqp->pq", integrals.two_body) / 2
-    filling = sum((np.arange(len(h)) < count).astype(float) for count in n_electrons)
+    filling = filling_of(n_electrons, len(h))
 
     def settle(order: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         visited = []
         for _ in range(MAX_REFILLS):
-            occupation = np.asarray(filling)[np.argsort(order)]
+            occupation = filling[np.argsort(order)]
             energies = h + repulsion @ occupation
             total = round(float(occupation @ (h + energies) / 2), TIE_DECIMALS)
             ranked = np.lexsort((energies.round(TIE_DECIMALS), -occupation))

@@ -66,6 +66,11 @@ def split_electrons(n_electrons: int, spin: int, n_orbitals: int) -> tuple[int, 
     return (n_electrons + spin) // 2, (n_electrons - spin) // 2
 
 
+def filling_of(n_electrons: tuple[int, int], n_orbitals: int) -> np.ndarray:
+    """The electrons in each orbital of the first determinant."""
+    return np.sum([np.arange(n_orbitals) < n for n in n_electrons], 0, dtype=float)
+
+
 def build_mole(
     atoms: Sequence[Atom], labels: Sequence[str], basis: Basis, charge: int, spin: int
 ) -> gto.Mole:
@@ -102,6 +107,13 @@ def build_mole(
 def repeatable_threads(mol: gto.Mole) -> AbstractContextManager[Any]:
     """A context in which a small molecule gets the same numbers on every run."""
     return lib.with_omp_threads(1 if mol.nao <= SERIAL_FUNCTIONS else None)
+
+
+def coulomb_and_exchange(mean_field: Any, densities: np.ndarray) -> tuple[Any, Any]:
+    """The fields of symmetric densities, from the integrals that it stores, if any."""
+    if (stored := getattr(mean_field, "_eri", None)) is None:
+        return scf.hf.get_jk(mean_field.mol, densities)
+    return scf.hf.dot_eri_dm(stored, densities, hermi=1)
 
 
 def hartree_fock(mol: gto.Mole) -> Orbitals:

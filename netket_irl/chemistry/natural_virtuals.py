@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import ao2mo, scf
+from pyscf import ao2mo
 
 from netket_irl.chemistry import mean_field
 from netket_irl.chemistry.active_space import Window
@@ -98,11 +98,7 @@ class _SecondOrder:
         require_memory(8 * pairs**2, "MP2", "Freeze the core, or use a smaller basis.")
         filled = [self._columns[:, :count] for count in self._numbers]
         densities = np.array([x @ x.T for x in filled])
-        coulomb, exchange = (
-            scf.hf.get_jk(self._mol, densities)
-            if self._stored is None
-            else scf.hf.dot_eri_dm(self._stored, densities, hermi=1)
-        )
+        coulomb, exchange = mean_field.coulomb_and_exchange(solver, densities)
         field = solver.get_hcore() + potential + 2 * coulomb.mean(axis=0) - exchange
         self.fock = self._columns.T @ field @ self._columns
 

@@ -14,6 +14,7 @@ from netket_irl.chemistry import mean_field
 from netket_irl.chemistry.active_space import Window
 from netket_irl.chemistry.mean_field import Orbitals
 from netket_irl.chemistry.notices import warn
+from netket_irl.errors import SCFError
 
 # In hartree. The flat turn of an open shell about an axis comes out within this.
 LEAST_CURVATURE = 1e-4
@@ -49,11 +50,12 @@ class FallingMode(NamedTuple):
     keeps_symmetry: bool
 
 
-def stabilised(orbitals: Orbitals, window: Window) -> Orbitals:
+def stabilised(orbitals: Orbitals, window: Window, edges: Window) -> Orbitals:
     """The lowest solution with the point group that instabilities lead to.
 
     Stable orbitals come back untouched. So do those of a small basis that is all
-    active, since no exact energy depends on them.
+    active, since no exact energy depends on them. No instability may be left that
+    leads across the `edges`, within which the active orbitals will be chosen.
     """
     mol = orbitals.mean_field.mol
     if mol.nelectron == 1:
@@ -78,11 +80,13 @@ def stabilised(orbitals: Orbitals, window: Window) -> Orbitals:
             if lower is None:
                 break
             orbitals = lower
-    warn(
-        f"{UNSTABLE} No lower solution was found that keeps the point group, and the "
-        "active space depends on the choice. Enlarge it, or pass your own orbitals to "
-        "Molecule.from_pyscf."
-    )
+    if any(_crosses(mode, edges) for mode in _modes_that_matter(orbitals, window)):
+        raise SCFError(
+            f"{UNSTABLE} It falls by mixing active orbitals with others, and no lower "
+            "one keeps the point group. Take those in with active_space or a smaller "
+            "frozen_core, or pass your own orbitals to Molecule.from_pyscf."
+        )
+    warn(f"{UNSTABLE} That hardly changes the active space, so its orbitals are kept.")
     return orbitals
 
 
@@ -91,17 +95,17 @@ def _modes_that_matter(orbitals: Orbitals, window: Window) -> list[FallingMode]:
     modes = _falling_modes(orbitals, keep_symmetry=False)
     if not modes or not orbitals.irreps.any():
         return modes
-    edges = [window.active.start, window.active.stop]
-    part = np.digitize(np.arange(len(orbitals.energies)), edges)
-    across = part[:, None] < part
-    return _falling_modes(orbitals, keep_symmetry=True) + [
-        mode for mode in modes if np.sum(mode.generator[across] ** 2) > CROSSING_WEIGHT
-    ]
+    crossing = [mode for mode in modes if _crosses(mode, window)]
+    return _falling_modes(orbitals, keep_symmetry=True) + crossing
+
+
+def _crosses(mode: FallingMode, window: Window) -> bool:
+    parts = window.parts(len(mode.generator))
+    return np.sum(mode.generator[parts[:, None] < parts] ** 2) > CROSSING_WEIGHT
 
 
 def _filling(orbitals: Orbitals) -> np.ndarray:
-    places = np.arange(len(orbitals.energies))
-    return np.sum([places < n for n in orbitals.mean_field.mol.nelec], 0, dtype=float)
+    return mean_field.filling_of(orbitals.mean_field.mol.nelec, len(orbitals.energies))
 
 
 def _falling_modes(orbitals: Orbitals, keep_symmetry: bool) -> list[FallingMode]:

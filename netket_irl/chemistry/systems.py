@@ -10,10 +10,10 @@ from pyscf.data import elements
 from netket_irl.arguments import whole_number
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import linear, mean_field, point_group
-from netket_irl.chemistry.basis import warn_if_core_is_missing
+from netket_irl.chemistry.basis import require_core
 from netket_irl.chemistry.natural_virtuals import natural_cut
-from netket_irl.chemistry.numbering import with_settled_numbering
 from netket_irl.chemistry.records import IntegralRecord
+from netket_irl.chemistry.rounding import with_whole_sets
 from netket_irl.chemistry.stability import stabilised
 from netket_irl.chemistry.writers import functions_of
 from netket_irl.errors import InputError, TooLargeError
@@ -38,10 +38,10 @@ def from_mole(mol: gto.Mole, spin: int, request: Request) -> System:
     n_electrons = mean_field.split_electrons(mol.nelectron, spin, mol.nao)
     # Checked before Hartree-Fock too, so that a refusal comes at once.
     window_of(mol, mol.nao, n_electrons, request)
-    warn_if_core_is_missing(mol)
+    require_core(mol)
     orbitals = mean_field.hartree_fock(mol)
     window = window_of(mol, len(orbitals.energies), n_electrons, request)
-    orbitals = stabilised(orbitals, window)
+    orbitals = stabilised(orbitals, window, _edges(orbitals, window, request))
     return from_mean_field(orbitals, window, n_electrons, request)
 
 
@@ -54,17 +54,25 @@ def from_mean_field(
     offset: float = 0.0,
 ) -> System:
     """Cut out the active space. An environment may add a potential and an energy."""
-    edges, notes = window, {}
+    edges = _edges(orbitals, window, request)
+    orbitals, notes = with_whole_sets(orbitals, edges, n_electrons, potential), {}
     if request.natural_orbitals is not None:
         orbitals, window, correction = natural_cut(
             orbitals, window, n_electrons, potential
         )
-        edges = windows.Window(window.n_core, len(orbitals.energies))
         notes = {"truncation_correction": correction}
-    windows.warn_if_shell_is_split(orbitals.energies, edges)
     integrals = windows.from_orbitals(orbitals, window, potential, offset)
     system = from_orbitals(orbitals, window, integrals, n_electrons, request)
     return replace(system, origin=system.origin | notes)
+
+
+def _edges(
+    orbitals: mean_field.Orbitals, window: windows.Window, request: Request
+) -> windows.Window:
+    """The mean field's orbitals that the active ones are made of."""
+    if request.natural_orbitals is None:
+        return window
+    return window._replace(n_active=len(orbitals.energies) - window.n_core)
 
 
 def window_of(
@@ -97,26 +105,18 @@ def window_of(
     return windows.choose_window(size, n_electrons, frozen, None)
 
 
-def from_orbitals(
-    orbitals: mean_field.Orbitals,
-    window: windows.Window,
-    integrals: Integrals,
-    n_electrons: tuple[int, int],
-    request: Request,
-) -> System:
-    """Join an active space's integrals to their origin. `n_electrons` has the core."""
-    mol, n_core = orbitals.mean_field.mol, int(window.n_core)
-    origin = {
-        "orbitals": orbitals.coefficients,
-        "n_core": n_core,
-        "hf_energy": float(orbitals.mean_field.e_tot),
-    }
+def origin_of(
+    mol: gto.Mole, coefficients: np.ndarray, window: windows.Window
+) -> dict[str, Any]:
+    """What properties and files need to know of the orbitals and the atoms."""
+    n_core = int(window.n_core)
+    origin = {"orbitals": coefficients, "n_core": n_core}
     # A periodic cell has no dipole, and its orbitals are not those of its atoms alone.
     if mol.natm and isinstance(mol, gto.Mole):
         # The nuclei are measured from zero, whatever origin the user has set.
         with mol.with_common_origin((0, 0, 0)):
             positions = mol.intor("int1e_r")
-        positions = orbitals.coefficients.T @ positions @ orbitals.coefficients
+        positions = coefficients.T @ positions @ coefficients
         core = np.einsum("xii->x", positions[:, :n_core, :n_core])
         symbols = [mol.atom_pure_symbol(index) for index in range(mol.natm)]
         origin |= {
@@ -126,6 +126,20 @@ def from_orbitals(
             "dipole_integrals": positions[:, window.active, window.active],
             "core_dipole": mol.atom_charges() @ mol.atom_coords() - 2 * core,
         }
+    return origin
+
+
+def from_orbitals(
+    orbitals: mean_field.Orbitals,
+    window: windows.Window,
+    integrals: Integrals,
+    n_electrons: tuple[int, int],
+    request: Request,
+) -> System:
+    """Join an active space's integrals to their origin. `n_electrons` has the core."""
+    mol, n_core = orbitals.mean_field.mol, int(window.n_core)
+    origin = origin_of(mol, orbitals.coefficients, window)
+    origin["hf_energy"] = float(orbitals.mean_field.e_tot)
     system = labelled(
         integrals,
         (n_electrons[0] - n_core, n_electrons[1] - n_core),
@@ -159,7 +173,6 @@ def from_record(
             "(--electrons)."
         )
     count = whole_number("n_electrons", count)
-    record = with_settled_numbering(record, count, request.irrep)
     is_as_stated = count == record.n_electrons and spin in (None, record.spin)
     spin = whole_number("spin", (record.spin or 0) if spin is None else spin)
     if request.natural_orbitals is not None:
@@ -180,7 +193,7 @@ def from_record(
     full = Integrals(record.one_body, record.two_body, record.constant)
     labels = np.array(record.orbital_irreps or (0,) * size)
     by_energy, energies = windows.aufbau_order(full, numbers)
-    windows.warn_if_shell_is_split(energies, window)
+    windows.require_whole_sets(energies, window, numbers)
     # The file's order is kept, except that the active orbitals are chosen by energy.
     order = by_energy.copy()
     order[window.active] = np.sort(order[window.active])

@@ -13,7 +13,7 @@ from netket_irl.errors import IRLError, IRLWarning
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = parse(argv)
+    arguments, stdout = parse(argv), sys.stdout
     try:
         # Whatever a library prints must stay out of the result.
         with warnings.catch_warnings(), redirect_stdout(sys.stderr):
@@ -21,8 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", IRLWarning)
             from netket_irl.cli import commands
 
-            output = getattr(commands, arguments.command)(arguments)
-        print(output, flush=True)
+            for output in getattr(commands, arguments.command)(arguments):
+                print(output, file=stdout, flush=True)
         return 0
     except (IRLError, OSError, MemoryError) as error:
         return _fail(str(error).strip() or "out of memory")

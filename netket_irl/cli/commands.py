@@ -1,9 +1,11 @@
-"""What each subcommand does. It returns the text to print."""
+"""What each subcommand does. It yields the text to print, and may fail after that."""
 
 import json
 import os
 import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from netket_irl.chemistry.builtin import builtin_name
 from netket_irl.cli import gaps, printing
-from netket_irl.errors import InputError
+from netket_irl.errors import InputError, IRLError
 from netket_irl.files import require_outputs, require_run_outputs
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ MAX_POINTS = 10_000
 STREAMS = ("/dev/stdout", "/dev/stderr")
 
 
-def run(arguments: Namespace) -> str:
+def run(arguments: Namespace) -> Iterator[str]:
     """``netket-irl run``."""
     resume = arguments.checkpoint if arguments.resume is True else arguments.resume
     checkpoint = arguments.checkpoint or resume
@@ -61,31 +63,62 @@ def run(arguments: Namespace) -> str:
 
         summary["compare"] = reference_energies(molecule)
     if arguments.json:
-        return json.dumps(summary)
-    # A resumed checkpoint may hold a lattice, which has words of its own.
-    return printing.run_summary(summary, system_of(results[0].molecule))
+        yield json.dumps(summary)
+    else:
+        # A resumed checkpoint may hold a lattice, which has words of its own.
+        yield printing.run_summary(summary, system_of(results[0].molecule))
 
 
-def states(arguments: Namespace) -> str:
-    """``netket-irl states``."""
+def states(arguments: Namespace) -> Iterator[str]:
+    """``netket-irl states``. Whatever ends it, the rows that are solved are printed."""
     if not (arguments.total_spin or arguments.irrep):
         raise InputError("Name the states, as in --total-spin 0 1 or --irrep A1 B1.")
     # All are built first, so that a wrong name is refused before anything is trained.
     pins = list(product(arguments.total_spin or [None], arguments.irrep or [None]))
-    molecules = [_molecule(_pinned(arguments, *pin))[0] for pin in pins]
+    molecules = {}
+    for pin in pins:
+        with _named(pin):
+            molecules[pin] = _molecule(_pinned(arguments, *pin))[0]
+    from netket_irl.chemistry.molecule import system_of
+    from netket_irl.chemistry.sectors import is_empty
     from netket_irl.workflows.compare import reference_energies
     from netket_irl.workflows.ground_state import solve
 
-    rows = []
-    for (spin, irrep), molecule in zip(pins, molecules):
-        row = solve(molecule, **_training(arguments)).to_dict()
-        row |= {"asked_spin": spin, "asked_irrep": irrep}
-        rows.append(
-            row
-            | ({"compare": reference_energies(molecule)} if arguments.compare else {})
+    empty = [pin for pin in molecules if is_empty(system_of(molecules[pin]))]
+    if len(empty) == len(molecules):
+        raise InputError(
+            f"No state has {' or '.join(gaps.words(*pin) for pin in empty)}. Ask for "
+            "others, or enlarge the active space."
         )
-    rows = gaps.with_gaps(rows)
-    return json.dumps({"states": rows}) if arguments.json else gaps.table(rows)
+    unsolved = {pin: gaps.EMPTY if pin in empty else "not reached" for pin in molecules}
+    rows, errors = [], []
+    try:
+        for pin in [x for x in molecules if x not in empty]:
+            try:
+                with _named(pin):
+                    result = solve(molecules[pin], **_training(arguments))
+                    rows.append(row := result.to_dict() | gaps.asked(*pin))
+            except IRLError as error:
+                errors.append(error)
+                unsolved[pin] = str(error.__cause__)
+                continue
+            del unsolved[pin]
+            if arguments.compare:
+                row["compare"] = reference_energies(molecules[pin])
+    finally:
+        if rows:
+            summary = gaps.summary(rows, unsolved)
+            yield json.dumps(summary) if arguments.json else gaps.table(summary)
+    if errors:
+        raise errors[0]
+
+
+@contextmanager
+def _named(pin: gaps.Pin) -> Iterator[None]:
+    try:
+        yield
+    except IRLError as error:
+        raise type(error)(f"For {gaps.words(*pin)}: {error}") from error
 
 
 def _pinned(
@@ -99,7 +132,7 @@ def _pinned(
     return Namespace(**vars(arguments) | own)
 
 
-def scan(arguments: Namespace) -> str:
+def scan(arguments: Namespace) -> Iterator[str]:
     """``netket-irl scan``."""
     values = arguments.values
     if values is None:
@@ -124,17 +157,17 @@ def scan(arguments: Namespace) -> str:
     )
     if all(row["energy"] is None for row in rows):
         raise InputError(f"Every point failed. The first: {rows[0]['failure']}")
-    return json.dumps({"points": rows}) if arguments.json else printing.scan_table(rows)
+    yield json.dumps({"points": rows}) if arguments.json else printing.scan_table(rows)
 
 
-def plot(arguments: Namespace) -> str:
+def plot(arguments: Namespace) -> Iterator[str]:
     """``netket-irl plot``."""
     from netket_irl.workflows import plots
 
     require_outputs([arguments.out], [*map(plots.log_path, arguments.logs), *STREAMS])
     figure = plots.convergence_figure(arguments.logs, arguments.reference)
     plots.save(figure, arguments.out)
-    return f"Wrote {arguments.out}"
+    yield f"Wrote {arguments.out}"
 
 
 def _excitation(ground: "Result", state: "Result", has_dipole: bool) -> dict[str, Any]:

@@ -5,6 +5,29 @@ from typing import Any
 
 # One hartree in each unit (CODATA 2018).
 UNITS = {"ev": 27.211386245988, "kcal_per_mol": 627.5094740631}
+EMPTY = "no state of the active space has these"
+
+# A total spin and an irrep, of which one may be free.
+Pin = tuple[float | None, str | None]
+
+
+def words(total_spin: float | None, irrep: str | None) -> str:
+    """A sector's name."""
+    parts = [] if total_spin is None else [f"S = {total_spin:g}"]
+    return " and ".join(parts + [f"irrep {irrep}"] * (irrep is not None))
+
+
+def asked(total_spin: float | None, irrep: str | None) -> dict[str, Any]:
+    """The same, as keys of a row."""
+    return {"asked_spin": total_spin, "asked_irrep": irrep}
+
+
+def summary(rows: list[dict[str, Any]], unsolved: dict[Pin, str]) -> dict[str, Any]:
+    """What ``states --json`` prints."""
+    return {
+        "states": _with_gaps(rows),
+        "unsolved": [asked(*pin) | {"failure": x} for pin, x in unsolved.items()],
+    }
 
 
 def _level(row: dict[str, Any], is_estimated: bool) -> tuple[float, float]:
@@ -12,7 +35,7 @@ def _level(row: dict[str, Any], is_estimated: bool) -> tuple[float, float]:
     return row[name], row[f"{name}_error"]
 
 
-def with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """The lowest first. Only the estimates of FCI have errors that hold for a gap."""
     is_estimated = all(row["fci_estimate_trusted"] for row in rows)
     rows = sorted(rows, key=lambda row: _level(row, is_estimated))
@@ -32,9 +55,10 @@ def with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return found
 
 
-def table(rows: list[dict[str, Any]]) -> str:
+def table(found: dict[str, Any]) -> str:
     """What ``states`` prints."""
-    has_cut, has_fci = "gap_truncation" in rows[0], "compare" in rows[0]
+    rows = found["states"]
+    has_cut, has_fci = "gap_truncation" in rows[0], any("compare" in x for x in rows)
     header = f"{'<S^2>':>6}{'irrep':>7}{'network (Ha)':>18}{'+-':>8}"
     header += f"{'gap (eV)':>19}{'gap (kcal/mol)':>19}"
     lines = [header + f"{'cut (eV)':>10}" * has_cut + f"{'FCI':>18}" * has_fci]
@@ -46,11 +70,14 @@ def table(rows: list[dict[str, Any]]) -> str:
             line += f"{gap:.{digits}f} +- {error:.{digits}f}".rjust(19)
         line += f"{row['gap_truncation_ev']:>+10.4f}" if has_cut else ""
         if has_fci:
-            exact = row["compare"]["fci"]
+            exact = row.get("compare", {}).get("fci")
             line += "-".rjust(18) if exact is None else f"{exact:>18.10f}"
         is_met = row["converged"] if row["accuracy"] is None else row["accuracy_met"]
         unmet = "not converged" if row["accuracy"] is None else "accuracy not met"
         lines.append(line + f"  {unmet}" * (not is_met))
+    for row in found["unsolved"]:
+        name = words(row["asked_spin"], row["asked_irrep"])
+        lines.append(f"Not solved, {name}: {row['failure']}")
     if rows[0]["gap_from"] == "fci_estimate":
         lines.append("The gaps are between the estimates of FCI (not variational).")
     else:

@@ -7,7 +7,7 @@ from pyscf.tools import fcidump
 from references import REFERENCE, SKEW_H4, Exact, builtin, chain
 
 import netket_irl as irl
-from netket_irl.errors import InputError, IRLWarning, SCFError, TooLargeError
+from netket_irl.errors import InputError, SCFError, TooLargeError
 from netket_irl.limits import MAX_ORBITALS
 
 WATER = "O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59"
@@ -95,8 +95,8 @@ def test_active_spaces_match_casci_from_a_geometry_and_from_a_file(
     assert Exact(read).ground()[0] == pytest.approx(expected, abs=1e-8)
 
 
-def test_splitting_a_degenerate_shell_warns():
-    with pytest.warns(IRLWarning, match="degenerate"):
+def test_splitting_a_degenerate_shell_is_refused():
+    with pytest.raises(InputError, match="degenerate"):
         irl.Molecule.builtin("N2", active_space=(2, 2))
 
 

@@ -5,20 +5,14 @@ from references import chain
 
 import netket_irl as irl
 from netket_irl.chemistry import mean_field, stability
-from netket_irl.errors import IRLWarning
+from netket_irl.chemistry.active_space import choose_window
+from netket_irl.errors import IRLWarning, SCFError
 
 BROKEN_WATER = "O 0 0 0; H 0 4 3; H 0 -4 3"
 
 
 def first_solution(geometry, basis="sto-3g", spin=0):
     return mean_field.hartree_fock(gto.M(atom=geometry, basis=basis, spin=spin))
-
-
-def as_pyscf(molecule, geometry, basis="sto-3g", spin=0):
-    solver = scf.RHF(gto.M(atom=geometry, basis=basis, spin=spin, verbose=0))
-    places = np.arange(solver.mol.nao)
-    solver.mo_occ = sum(1.0 * (places < n) for n in solver.mol.nelec)
-    return solver.set(mo_coeff=molecule.orbitals)
 
 
 @pytest.mark.parametrize(
@@ -55,11 +49,16 @@ def test_orbitals_are_untouched_unless_an_instability_matters(geometry, basis, o
 def test_a_saddle_is_followed_down_with_its_group(
     geometry, basis, spin, active, group, highest
 ):
-    molecule = irl.Molecule(geometry, basis, spin=spin, active_space=active)
-    solver = as_pyscf(molecule, geometry, basis, spin)
-    assert molecule.hf_energy == pytest.approx(solver.energy_tot(), abs=1e-8)
-    assert np.linalg.norm(solver.get_grad(solver.mo_coeff, solver.mo_occ)) < 1e-4
-    assert molecule.hf_energy < highest and molecule.point_group == group
+    first = first_solution(geometry, basis, spin)
+    mol = first.mean_field.mol
+    window = choose_window(mol.nao, mol.nelec, 0, active)
+    found = stability.stabilised(first, window, window)
+    solver = scf.RHF(gto.M(atom=geometry, basis=basis, spin=spin, verbose=0))
+    solution = found.coefficients, mean_field.filling_of(mol.nelec, mol.nao)
+    energy = solver.energy_tot(solver.make_rdm1(*solution))
+    assert found.mean_field.e_tot == pytest.approx(energy, abs=1e-8)
+    assert np.linalg.norm(solver.get_grad(*solution)) < 1e-4
+    assert energy < highest and found.group == group
 
 
 @pytest.mark.parametrize(
@@ -87,8 +86,11 @@ def test_a_saddle_that_is_kept_is_announced():
     with pytest.warns(IRLWarning, match="unstable.*no exact energy"):
         kept = irl.Molecule(BROKEN_WATER)
     np.testing.assert_array_equal(kept.orbitals, first_solution(BROKEN_WATER)[1])
-    with pytest.warns(IRLWarning, match="unstable.*keeps the point group"):
-        irl.Molecule("N 0 0 0; N 0 0 2.2", active_space=(2, 1))
+
+
+def test_a_saddle_that_the_active_space_depends_on_is_refused():
+    with pytest.raises(SCFError, match="unstable.*with active_space"):
+        irl.Molecule("N 0 0 0; N 0 0 2.2", active_space=(4, 4))
 
 
 @pytest.mark.parametrize(

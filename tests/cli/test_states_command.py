@@ -4,8 +4,11 @@ import json
 
 import pytest
 from pyscf import fci, gto
+from references import chain
 
 from netket_irl.cli import main
+from netket_irl.errors import TooLargeError
+from netket_irl.workflows import ground_state
 
 METHYLENE = "C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42"
 
@@ -45,3 +48,38 @@ def test_the_cut_is_shown_apart(capsys):
 def test_no_state_is_refused(capsys):
     assert main(["states", "H2"]) == 1
     assert "Name the states" in capsys.readouterr().err
+    assert main(["states", "H2", "--total-spin", "1", "--irrep", "Ag"]) == 1
+    assert "No state has S = 1 and irrep Ag" in capsys.readouterr().err
+
+
+def test_an_empty_sector_is_named_among_the_others(capsys):
+    pins = ["--total-spin", "0", "1", "--irrep", "Ag", "B1u", "B2u", "--json"]
+    assert main(["states", "H 0 0 0; H 0 0 1", *pins]) == 0
+    found = json.loads(capsys.readouterr().out)
+    mean_field = gto.M(atom="H 0 0 0; H 0 0 1", verbose=0).RHF().run()
+    levels = fci.FCI(mean_field).kernel(nroots=3)[0]
+    assert [row["energy"] for row in found["states"]] == pytest.approx(levels)
+    empty = {(row["asked_spin"], row["asked_irrep"]) for row in found["unsolved"]}
+    assert empty == {(1, "Ag"), (0, "B2u"), (1, "B2u")}
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "n_rows"),
+    [
+        (TooLargeError("Too big."), 1, 2),
+        (MemoryError, 1, 1),
+        (KeyboardInterrupt, 130, 1),
+    ],
+)
+def test_solved_rows_outlast_a_failure(error, status, n_rows, monkeypatch, capsys):
+    solve = ground_state.solve
+
+    def failing(molecule, **options):
+        if molecule.n_electrons == (3, 1):
+            raise error
+        return solve(molecule, **options)
+
+    monkeypatch.setattr(ground_state, "solve", failing)
+    assert main(["states", chain(4, 1.0), "--total-spin", "0", "1", "2"]) == status
+    text = capsys.readouterr().out
+    assert text.count("+-") == 1 + 2 * n_rows and "Not solved, S = 1: " in text

@@ -150,15 +150,14 @@ def test_casscf_and_its_warm_starts_match_pyscf(is_dear, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The active space splits")
 def test_more_than_32_orbitals_run_save_and_give_densities(tmp_path):
-    molecule = irl.Molecule("H 0 0 0; H 0 0 0.8", "aug-cc-pvtz", active_space=(2, 36))
+    molecule = irl.Molecule("H 0 0 0; H 0 0 0.8", "aug-cc-pvtz", active_space=(2, 37))
     tensors = np.array(molecule.one_body), np.array(molecule.two_body)
-    level, ground = fci.direct_spin1.kernel(*tensors, 36, 2, ecore=molecule.constant)
+    level, ground = fci.direct_spin1.kernel(*tensors, 37, 2, ecore=molecule.constant)
     irl.solve(molecule, accuracy=1e-7, checkpoint=tmp_path / "saved")
     result = irl.load(tmp_path / "saved")
     assert -1e-10 < Exact(result.molecule).energy(result.state) - level < 1e-7
-    one, two = fci.direct_spin1.make_rdm12(ground, 36, 2)
+    one, two = fci.direct_spin1.make_rdm12(ground, 37, 2)
     np.testing.assert_allclose(result.rdm1(), one, atol=1e-3)
     np.testing.assert_allclose(result.rdm2(), two, atol=1e-3)
 
@@ -174,11 +173,10 @@ def test_threads_do_not_change_the_fit(monkeypatch):
 @pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
 @pytest.mark.parametrize("pins", [{}, {"total_spin": 1}])
 def test_a_large_sector_of_more_than_32_orbitals_is_searched(pins, no_whole_sectors):
-    molecule = irl.Molecule("Be", "aug-cc-pvtz", active_space=(2, 35), **pins)
+    molecule = irl.Molecule("Be", "aug-cc-pvtz", active_space=(2, 37), **pins)
     result = irl.solve(molecule, model="arnn", accuracy=1e-4)
     tensors = np.array(molecule.one_body), np.array(molecule.two_body)
     numbers = (2, 0) if pins else (1, 1)
-    # The cut splits the triplet, and PySCF's iterations can end on its upper level.
-    _, whole = fci.direct_spin1.pspace(*tensors, 35, numbers, np=35**2)
+    _, whole = fci.direct_spin1.pspace(*tensors, 37, numbers, np=37**2)
     exact = np.linalg.eigvalsh(whole)[0] + molecule.constant
     assert result.accuracy_met and -1e-6 < result.energy - exact < 1e-4

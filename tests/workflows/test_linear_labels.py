@@ -67,13 +67,16 @@ def test_a_name_is_read_as_pyscf_subduces_it(name):
     assert read_label(name)[1] == abelian and label_of(*read_label(name)) == name
 
 
-@pytest.mark.filterwarnings("ignore:The active space splits")
 @pytest.mark.parametrize(
     ("atom", "options", "words"),
     [
         ("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", {"irrep": "Pi"}, "this is none"),
         (OXYGEN, {"irrep": "Sigma+"}, "g or u"),
-        (LITHIUM_HYDRIDE, {"irrep": "E1x", "active_space": (2, 3)}, "both of each"),
+        (
+            LITHIUM_HYDRIDE,
+            {"irrep": "E1x", "active_space": (2, 3)},
+            "splits the degenerate",
+        ),
         ("H 0 0 0; H 0 0 1", {"irrep": "E2gx"}, "0 at most"),
     ],
 )
