@@ -47,6 +47,27 @@ class Orbitals(NamedTuple):
     symmetric: gto.Mole | None = None
 
 
+class Remembered:
+    """A mean field's Hamiltonian, in a form that pickles and holds little memory.
+
+    A large molecule's two-electron integrals are let go, unless they may be custom.
+    """
+
+    def __init__(self, solver: Any, may_be_custom: bool) -> None:
+        self.mol, self.e_tot = solver.mol.copy(), solver.e_tot
+        self._core, self._nuclear = np.asarray(solver.get_hcore()), solver.energy_nuc()
+        is_kept = may_be_custom or len(self._core) <= SERIAL_FUNCTIONS
+        self._eri = getattr(solver, "_eri", None) if is_kept else None
+
+    def get_hcore(self) -> np.ndarray:
+        """As in PySCF."""
+        return self._core
+
+    def energy_nuc(self) -> float:
+        """As in PySCF."""
+        return self._nuclear
+
+
 def split_electrons(n_electrons: int, spin: int, n_orbitals: int) -> tuple[int, int]:
     """``(n_alpha, n_beta)``, if such a state exists."""
     if n_electrons < 1:

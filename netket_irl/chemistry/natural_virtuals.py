@@ -14,14 +14,14 @@ from netket_irl.chemistry import mean_field
 from netket_irl.chemistry.active_space import Window
 from netket_irl.chemistry.mean_field import Orbitals
 from netket_irl.chemistry.notices import warn
+from netket_irl.chemistry.second_order import BUFFER
+from netket_irl.chemistry.whole_group import WholeGroup
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock.symmetry import eigh_by_irrep
 from netket_irl.limits import require_memory
 
 # Occupations that differ by less than this part belong to one degenerate set.
 DEGENERATE = 1e-4
-# In megabytes, for the buffers of PySCF's transformation.
-BUFFER = 1000
 
 
 class Cut(NamedTuple):
@@ -43,18 +43,20 @@ def natural_cut(
     orbitals: Orbitals,
     window: Window,
     n_electrons: tuple[int, int],
+    group: WholeGroup,
     potential: Any = 0.0,
 ) -> Cut:
     """As many orbitals as `window` has, or fewer. `n_electrons` has the core."""
     n_filled, size = max(n_electrons), len(orbitals.energies)
-    if window.active.stop == size:
-        return Cut(orbitals, window, 0.0)
     with mean_field.repeatable_threads(orbitals.mean_field.mol):
         theory = _SecondOrder(orbitals, window.n_core, n_electrons, potential)
         whole, density = theory.within(np.eye(size))
         empty, labels = slice(n_filled, None), orbitals.irreps[n_filled:]
-        values, columns, labels = eigh_by_irrep(-density[empty, empty], labels)
-        count = _without_splitting(-values, window.active.stop - n_filled)
+        _, columns, labels = eigh_by_irrep(-density[empty, empty], labels)
+        # The average joins the sets of a geometry that is only nearly symmetric.
+        averaged = group.averaged(density)[empty, empty]
+        values = np.diag(columns.T @ averaged @ columns)
+        count = without_splitting(values, window.active.stop - n_filled)
         rotation, fock = np.eye(size), theory.fock.mean(axis=0)
         irreps = orbitals.irreps[:n_filled].tolist()
         for part in slice(count), slice(count, None):
@@ -66,11 +68,7 @@ def natural_cut(
             irreps += own_labels.tolist()
         kept, _ = theory.within(rotation[:, : n_filled + count])
     cut = Window(window.n_core, n_filled + count - window.n_core)
-    if cut != window:
-        warn(
-            f"natural_orbitals={window.n_active} would split a degenerate set, so "
-            f"{cut.n_active} are kept."
-        )
+    announced(window, cut.n_active)
     natural = orbitals._replace(
         coefficients=mean_field.with_fixed_signs(orbitals.coefficients @ rotation),
         energies=np.diag(rotation.T @ fock @ rotation),
@@ -79,7 +77,19 @@ def natural_cut(
     return Cut(natural, cut, whole - kept)
 
 
-def _without_splitting(occupations: np.ndarray, count: int) -> int:
+def announced(window: Window, n_kept: int) -> None:
+    """Say so if fewer orbitals are kept than the window allows."""
+    if n_kept < window.n_active:
+        warn(
+            f"natural_orbitals={window.n_active} would split a degenerate set, so "
+            f"{n_kept} are kept."
+        )
+
+
+def without_splitting(occupations: np.ndarray, count: int) -> int:
+    """The most of the fullest orbitals, up to `count`, that make whole sets."""
+    if count >= len(occupations):
+        return len(occupations)
     while count and occupations[count] > (1 - DEGENERATE) * occupations[count - 1] > 0:
         count -= 1
     return count

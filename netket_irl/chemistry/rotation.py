@@ -70,7 +70,8 @@ def rotated(
     if pin := origin.get(LINEAR_PIN):
         generator = rotation.T @ pin["generator"] @ rotation
         origin[LINEAR_PIN] = pin | {"generator": generator}
-    return replace(system, integrals=with_exact_zeros(integrals, labels), origin=origin)
+    integrals = with_exact_zeros(integrals, labels)
+    return replace(system, integrals=integrals, origin=origin, uncut=None)
 
 
 def _relabelled(

@@ -1,7 +1,18 @@
 """How a system's pins stand to its determinants."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from netket_irl.fock import angular_momentum, determinants
+from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.system import LINEAR_PIN, System
+from netket_irl.selected_ci.probe import Candidate
+
+# Roots of other angular momenta lie between the wanted ones, but seldom so many.
+MOST_ROOTS = 20
 
 
 def is_empty(system: System) -> bool:
@@ -21,3 +32,31 @@ def is_empty(system: System) -> bool:
     # Each multiplet has one state with S_z = S, and those of higher spin one more.
     n_alpha = (count + system.total_spin) // 2
     return size(n_alpha) == size(n_alpha + 1)
+
+
+def first_determinant(n_electrons: Sequence[int], n_orbitals: int) -> np.ndarray:
+    """The key of the one that fills the first orbitals, alone in an array."""
+    filled = np.arange(n_orbitals) < np.array(n_electrons)[:, None]
+    return determinants.from_occupations(filled.reshape(1, -1), n_orbitals)
+
+
+def rough_states(system: System, count: int) -> list[Candidate]:
+    """Up to `count` of the lowest states that keep all pins, by a quick search."""
+    problem = replace(system, origin={}).problem
+    if not (pin := system.origin.get(LINEAR_PIN)):
+        return problem.quick_states(count)
+    operator, size = angular_momentum.squared([pin["generator"]]), count
+
+    def is_wanted(state: Candidate) -> bool:
+        keys, vector = state.solution.state
+        matrix = SetMatrix.from_integrals(operator, state.sector, keys)
+        return (
+            abs(abs(matrix.offset + matrix.quotient(vector)) ** 0.5 - pin["axial"]) < 1
+        )
+
+    while True:
+        states = problem.quick_states(size)
+        found = list(filter(is_wanted, states))[:count]
+        if len(found) == count or len(states) < size or size > MOST_ROOTS:
+            return found
+        size *= 2

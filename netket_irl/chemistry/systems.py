@@ -1,6 +1,7 @@
 """How each kind of input leads to a `System`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from netket_irl.arguments import whole_number
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import linear, mean_field, point_group
 from netket_irl.chemistry.basis import require_core
-from netket_irl.chemistry.natural_virtuals import natural_cut
+from netket_irl.chemistry.cutting import first_cut
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.rounding import with_whole_sets
 from netket_irl.chemistry.stability import stabilised
+from netket_irl.chemistry.state_virtuals import Uncut
 from netket_irl.chemistry.writers import functions_of
 from netket_irl.errors import InputError, TooLargeError
 from netket_irl.fock.integrals import Integrals
@@ -54,16 +56,26 @@ def from_mean_field(
     offset: float = 0.0,
 ) -> System:
     """Cut out the active space. An environment may add a potential and an energy."""
-    edges = _edges(orbitals, window, request)
-    orbitals, notes = with_whole_sets(orbitals, edges, n_electrons, potential), {}
-    if request.natural_orbitals is not None:
-        orbitals, window, correction = natural_cut(
-            orbitals, window, n_electrons, potential
-        )
-        notes = {"truncation_correction": correction}
+    build = partial(_cut_out, n_electrons, request, potential, offset)
+    if request.natural_orbitals is None:
+        return build(with_whole_sets(orbitals, window, n_electrons, potential), window)
+    irrep, axial = _read_irrep(request.irrep, point_group.irrep_names(orbitals.group))
+    pins = irrep, request.total_spin, axial
+    return first_cut(
+        Uncut(orbitals, max(n_electrons), window, n_electrons, potential, pins, build)
+    )
+
+
+def _cut_out(
+    n_electrons: tuple[int, int],
+    request: Request,
+    potential: Any,
+    offset: float,
+    orbitals: mean_field.Orbitals,
+    window: windows.Window,
+) -> System:
     integrals = windows.from_orbitals(orbitals, window, potential, offset)
-    system = from_orbitals(orbitals, window, integrals, n_electrons, request)
-    return replace(system, origin=system.origin | notes)
+    return from_orbitals(orbitals, window, integrals, n_electrons, request)
 
 
 def _edges(
@@ -152,13 +164,8 @@ def from_orbitals(
         generator = linear.axial_generator(
             mol, active, system.orbital_irreps, request.irrep
         )
-        if label[1] not in system.irrep_names:
-            raise InputError(
-                f"There is no irrep {request.irrep!r} in {system.group}. A label has g "
-                "or u just if the molecule has a centre, as in Sigma+, Pi_u and E2gx."
-            )
         pin = {"label": request.irrep, "axial": label[0], "generator": generator}
-        origin[LINEAR_PIN], request = pin, replace(request, irrep=label[1])
+        origin[LINEAR_PIN] = pin
     return _pinned(replace(system, origin=origin), request)
 
 
@@ -213,18 +220,26 @@ def from_record(
     return _pinned(system, request)
 
 
+def _read_irrep(irrep: Any, names: tuple[str, ...]) -> tuple[int | None, int | None]:
+    """Its number among the `names`, and the ``|M|`` of a linear molecule's label."""
+    if irrep is None:
+        return None, None
+    axial, abelian = linear.read_label(irrep) or (None, irrep)
+    known, wanted = (
+        [str(x).lower().replace('"', "''") for x in y] for y in (names, [abelian])
+    )
+    if wanted[0] in known:
+        return known.index(wanted[0]), axial
+    listed = ", ".join(names) or "none, as it has no symmetry labels"
+    hint = " A linear molecule's label has g or u just if it has a centre."
+    raise InputError(
+        f"There is no irrep {irrep!r}. This input's are: {listed}."
+        + hint * (axial is not None)
+    )
+
+
 def _pinned(system: System, request: Request) -> System:
-    if request.irrep is not None:
-        names = [name.lower().replace('"', "''") for name in system.irrep_names]
-        wanted = str(request.irrep).lower().replace('"', "''")
-        if wanted not in names:
-            known = (
-                ", ".join(system.irrep_names) or "none, as it has no symmetry labels"
-            )
-            raise InputError(
-                f"There is no irrep {request.irrep!r}. This input's are: {known}."
-            )
-        system = replace(system, irrep=names.index(wanted))
+    system = replace(system, irrep=_read_irrep(request.irrep, system.irrep_names)[0])
     if request.total_spin is not None:
         count = sum(system.n_electrons)
         lowest = abs(system.n_electrons[0] - system.n_electrons[1])
