@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import gto, lib, scf
 
-from netket_irl.chemistry import point_group
+from netket_irl.chemistry import axes, point_group
 from netket_irl.chemistry.basis import Basis, load_potential, load_shells, names_by_atom
 from netket_irl.chemistry.records import GHOST, Atom
 from netket_irl.errors import InputError, SCFError, TooLargeError
@@ -141,7 +141,7 @@ def hartree_fock(mol: gto.Mole) -> Orbitals:
     """Restricted Hartree-Fock, in orbitals adapted to the geometry's symmetry."""
     plain = mol.copy().build(False, False, symmetry=False, verbose=0)
     with repeatable_threads(mol):
-        symmetric = point_group.as_built(mol) or point_group.with_symmetry(plain)
+        symmetric = point_group.as_built(mol) or axes.with_group(plain)
         solved = _solve(symmetric or plain)
         if symmetric and not (
             solved.converged and point_group.is_exact(symmetric, solved.get_hcore())

@@ -152,13 +152,13 @@ def from_orbitals(
     mol, n_core = orbitals.mean_field.mol, int(window.n_core)
     origin = origin_of(mol, orbitals.coefficients, window)
     origin["hf_energy"] = float(orbitals.mean_field.e_tot)
-    system = labelled(
-        integrals,
-        (n_electrons[0] - n_core, n_electrons[1] - n_core),
-        tuple(orbitals.irreps[window.active].tolist()),
-        point_group.irrep_names(orbitals.group),
-        orbitals.group,
-    )
+    labels = tuple(orbitals.irreps[window.active].tolist())
+    names = point_group.irrep_names(orbitals.group)
+    numbers = n_electrons[0] - n_core, n_electrons[1] - n_core
+    system = labelled(integrals, numbers, labels, names, orbitals.group)
+    if request.irrep is not None and not any(labels):
+        # A pin needs the group's names, which a symmetry that was searched for lacks.
+        system = System(integrals, numbers, labels, names, orbitals.group, 0)
     if label := linear.read_label(request.irrep):
         active = orbitals.coefficients[:, window.active]
         generator = linear.axial_generator(

@@ -6,18 +6,22 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
-from netket_irl.chemistry.geometry import parse_geometry
-from netket_irl.chemistry.molecule import Molecule, system_of
-from netket_irl.chemistry.states import describe_spin, nearest_spin
+from netket_irl.chemistry import axes
+from netket_irl.chemistry.geometry import parse_geometry, settled
+from netket_irl.chemistry.mean_field import build_mole
+from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver.progress import progress_bar
 from netket_irl.engines.wishes import Wishes
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError, IRLError, IRLWarning
 from netket_irl.files import PathLike, require_writable, write_atomically
 from netket_irl.workflows import plots
+from netket_irl.workflows.changes import Character
 from netket_irl.workflows.compare import METHODS, reference_energies
 from netket_irl.workflows.ground_state import solve
 from netket_irl.workflows.result import Result
@@ -44,8 +48,8 @@ LATER = (
     "truncation_correction",
 )
 NOTES = ("warnings", "change")
-# Electrons that must leave or enter one orbital between two points, to be a change.
-MOVED = 0.5
+# So far from the first point to the next, a geometry has no special symmetry.
+GENERIC = 0.382
 PLACEHOLDER = re.compile(r"\{\s*([A-Za-z_]\w*)?\s*\}")
 
 
@@ -69,6 +73,7 @@ def scan(
     A point starts from the last network if that resembles its state. A point that
     fails keeps its row, with the reason under ``"failure"``, and the scan goes on.
     A warning names its point, and ``"change"`` says where the state turns into another.
+    Irreps are those of the group that all points share, in axes that follow the atoms.
 
     Args:
         template: A geometry with ``{r}`` for the coordinate, wherever it stands.
@@ -109,19 +114,30 @@ def scan(
     for ending in ("csv", "json", "png") if out else ():
         require_writable(f"{out}.{ending}")
 
+    between = points[:1] + GENERIC * np.diff(points[:2])
+    mols = _moles(template, points, options)
+    shared = axes.common_axes(
+        list(mols.values()), _moles(template, between, options).values()
+    )
     name, rows = names.pop() or "r", []
     last: Result | None = None
+    before: Character | None = None
     columns = (*SUMMARY, *(METHODS if compare else ()), "failure", *LATER, *NOTES)
     for value in progress_bar(points.tolist(), is_wanted=show_progress, unit="point"):
         row: dict[str, Any] = {"value": value} | dict.fromkeys(columns)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", IRLWarning)
             try:
-                molecule = Molecule(_filled(template, value), **options)
-                before, last = last, solve(molecule, initial=last, **asked)
+                with axes.keeping(shared):
+                    molecule = Molecule(_filled(template, value), **options)
+                last = solve(molecule, initial=last, **asked)
                 found = last.to_dict()
                 row |= {key: found[key] for key in (*SUMMARY, *LATER)}
-                row["change"] = _change(before, last) if before else None
+                now = Character.of(last, mols[value])
+                row["change"] = before and before.change_to(now)
+                # Two states can meet at a point of higher symmetry, and pass unseen.
+                if not before or row["change"] or now.order <= before.order:
+                    before = now
                 row |= reference_energies(molecule) if compare else {}
             except Exception as error:
                 row["failure"] = str(error).partition("\n")[0] or repr(error)
@@ -134,6 +150,21 @@ def scan(
     return rows
 
 
+def _moles(
+    template: str, values: np.ndarray, options: dict[str, Any]
+) -> dict[float, gto.Mole]:
+    """Those that can be built. The others give their reason when their turn comes."""
+    given = [options.get(name) for name in ("charge", "spin", "unit")]
+    mols = {}
+    for value in values.tolist():
+        with suppress(IRLError):
+            stated = parse_geometry(_filled(template, value))
+            atoms, charge, spin = settled(stated, *given)
+            basis = options.get("basis", "sto-3g")
+            mols[value] = build_mole(atoms, stated.labels, basis, charge, spin)
+    return mols
+
+
 def _pass_on(caught: list[Any], place: str, row: dict[str, Any]) -> None:
     """A warning that the caller has made an error fails its point alone."""
     ours = [str(x.message) for x in caught if issubclass(x.category, IRLWarning)]
@@ -144,33 +175,6 @@ def _pass_on(caught: list[Any], place: str, row: dict[str, Any]) -> None:
             warnings.warn(placed, stacklevel=3)
     except Warning as error:
         row["failure"] = row["failure"] or str(error)
-
-
-def _change(before: Result, after: Result) -> str | None:
-    """How the state differs in kind from the last point's, in words."""
-    spins = (
-        describe_spin(nearest_spin(x.s2, x.molecule.n_electrons))
-        for x in (before, after)
-    )
-    pairs = [tuple(spins), (before.irrep, after.irrep)]
-    # Irreps of two groups cannot be compared.
-    if before.molecule.point_group != after.molecule.point_group:
-        pairs.pop()
-    changes = [f"{old} to {new}" for old, new in pairs if old and new and old != new]
-    first, second = map(_density_on_atoms, (before, after))
-    moved = np.abs(np.linalg.eigvalsh(second - first)).max()
-    if not changes and moved > MOVED:
-        changes = [f"{moved:.1f} electrons have moved"]
-    return ", ".join(changes) or None
-
-
-def _density_on_atoms(result: Result) -> np.ndarray:
-    """In Lowdin's orbitals, which follow the atoms from one geometry to the next."""
-    origin = system_of(result.given_molecule).origin
-    left, _, right = np.linalg.svd(origin["orbitals"], full_matrices=False)
-    core, rest = np.hsplit(left @ right, [origin["n_core"]])
-    active = rest[:, : result.molecule.n_orbitals]
-    return 2 * core @ core.T + active @ result.rdm1() @ active.T
 
 
 def _filled(template: str, value: float) -> str:
