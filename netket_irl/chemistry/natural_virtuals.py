@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import ao2mo
 
 from netket_irl.chemistry import mean_field
-from netket_irl.chemistry.active_space import Window
+from netket_irl.chemistry.active_space import MIXED, Window
 from netket_irl.chemistry.mean_field import Orbitals
 from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.second_order import BUFFER
@@ -52,11 +52,9 @@ def natural_cut(
         theory = _SecondOrder(orbitals, window.n_core, n_electrons, potential)
         whole, density = theory.within(np.eye(size))
         empty, labels = slice(n_filled, None), orbitals.irreps[n_filled:]
-        _, columns, labels = eigh_by_irrep(-density[empty, empty], labels)
-        # The average joins the sets of a geometry that is only nearly symmetric.
-        averaged = group.averaged(density)[empty, empty]
-        values = np.diag(columns.T @ averaged @ columns)
-        count = without_splitting(values, window.active.stop - n_filled)
+        values, columns, labels = eigh_by_irrep(-density[empty, empty], labels)
+        spanned = group.within(np.eye(size)[:, empty] @ columns)
+        count = without_splitting(-values, window.active.stop - n_filled, spanned)
         rotation, fock = np.eye(size), theory.fock.mean(axis=0)
         irreps = orbitals.irreps[:n_filled].tolist()
         for part in slice(count), slice(count, None):
@@ -86,11 +84,18 @@ def announced(window: Window, n_kept: int) -> None:
         )
 
 
-def without_splitting(occupations: np.ndarray, count: int) -> int:
-    """The most of the fullest orbitals, up to `count`, that make whole sets."""
-    if count >= len(occupations):
-        return len(occupations)
-    while count and occupations[count] > (1 - DEGENERATE) * occupations[count - 1] > 0:
+def without_splitting(occupations: np.ndarray, count: int, group: WholeGroup) -> int:
+    """The most of the fullest orbitals, up to `count`, that make whole sets.
+
+    The `group` over them shows the sets of a geometry that is only nearly symmetric.
+    """
+    places = np.arange(len(occupations))
+    if count >= len(places):
+        return len(places)
+    while count and (
+        occupations[count] > (1 - DEGENERATE) * occupations[count - 1] > 0
+        or group.leaks(places < count).max() > MIXED
+    ):
         count -= 1
     return count
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from netket_irl.errors import InputError
 from netket_irl.fock import angular_momentum, determinants
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
@@ -13,6 +14,10 @@ from netket_irl.selected_ci.probe import Candidate
 
 # Roots of other angular momenta lie between the wanted ones, but seldom so many.
 MOST_ROOTS = 20
+
+
+class EmptySectorError(InputError):
+    """No state has the pinned irrep and total spin."""
 
 
 def is_empty(system: System) -> bool:

@@ -15,8 +15,13 @@ from netket_irl.chemistry.mean_field import Orbitals
 from netket_irl.chemistry.natural_virtuals import announced, without_splitting
 from netket_irl.chemistry.rounding import group_of
 from netket_irl.chemistry.second_order import Partition, Perturbed
-from netket_irl.chemistry.sectors import first_determinant, rough_states
+from netket_irl.chemistry.sectors import (
+    EmptySectorError,
+    first_determinant,
+    rough_states,
+)
 from netket_irl.chemistry.states import spin_squared
+from netket_irl.chemistry.whole_group import WholeGroup
 from netket_irl.errors import InputError
 from netket_irl.fock.density import one_body_density
 from netket_irl.fock.symmetry import eigh_by_irrep
@@ -97,6 +102,12 @@ class _Ranking(NamedTuple):
     orbitals: Orbitals
     turn: np.ndarray
     occupations: np.ndarray
+    group: WholeGroup
+
+    def whole(self, count: int) -> int:
+        """The most empty orbitals, up to `count`, that split no set."""
+        empty = np.eye(len(self.turn))[:, -len(self.occupations) :]
+        return without_splitting(self.occupations, count, self.group.within(empty))
 
 
 def cut_for_states(uncut: Uncut, count: int) -> tuple[System, list[dict[str, Any]]]:
@@ -135,7 +146,7 @@ class _Survey:
             wide = self._system(ranking, min(wanted, self._n_core + MAX_ORBITALS))
             found = self._states(wide, ranking, count + SPARE_STATES)
             if len(found) < count:
-                raise InputError(
+                raise (InputError if found else EmptySectorError)(
                     f"Only {len(found)} states with this irrep and spin were found for "
                     f"natural_orbitals, but {count} were asked for. Ask for fewer, or "
                     "use a larger basis."
@@ -229,13 +240,13 @@ class _Survey:
             energies=np.diag(turn.T @ fock @ turn),
             irreps=np.r_[given.irreps[:held], labels],
         )
-        return _Ranking(orbitals, turn, -values)
+        return _Ranking(orbitals, turn, -values, self._group.within(turn))
 
     def _filled(self, ranking: _Ranking) -> int:
         return self._held + int(np.sum(ranking.occupations > STRONG))
 
     def _system(self, ranking: _Ranking, stop: int) -> System:
-        stop = self._held + without_splitting(ranking.occupations, stop - self._held)
+        stop = self._held + ranking.whole(stop - self._held)
         window = Window(self._n_core, stop - self._n_core)
         return self._uncut.build(ranking.orbitals, window)
 
@@ -243,16 +254,16 @@ class _Survey:
         if not (states := rough_states(system, count)):
             return []
         n, held, turn = system.integrals.n_orbitals, self._held, ranking.turn
-        active, group = slice(self._n_core, self._n_core + n), self._group.within(turn)
+        active = slice(self._n_core, self._n_core + n)
         vectors = [x.sector.expand(*x.solution.state) for x in states]
         densities = np.zeros((len(states), self._size, self._size))
         densities[:, active, active] = [one_body_density(*x, n).sum(0) for x in vectors]
         fullest = np.diagonal(densities, axis1=1, axis2=2).max(axis=0)[held:]
         stop = np.flatnonzero(np.r_[True, fullest > STRONG])[-1]
-        while without_splitting(ranking.occupations, stop) < stop:
+        while ranking.whole(stop) < stop:
             stop += 1
         inner, outer = slice(self._n_core, held + stop), slice(held + stop, None)
-        parts = Partition(ranking.orbitals, inner, group, self._uncut.potential)
+        parts = Partition(ranking.orbitals, inner, ranking.group, self._uncut.potential)
         every, found = np.eye(self._size - inner.stop), []
         for state, vector, density in zip(states, vectors, densities):
             theory, needs = Perturbed(parts, *vector), density.copy()

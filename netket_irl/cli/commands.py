@@ -5,7 +5,6 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -73,30 +72,28 @@ def states(arguments: Namespace) -> Iterator[str]:
     """``netket-irl states``. Whatever ends it, the rows that are solved are printed."""
     if not (arguments.total_spin or arguments.irrep):
         raise InputError("Name the states, as in --total-spin 0 1 or --irrep A1 B1.")
+    from netket_irl.chemistry.molecule import molecule_of, system_of
+    from netket_irl.cli.multiplets import built, named
+
     # All are built first, so that a wrong name is refused before anything is trained.
     pins = list(product(arguments.total_spin or [None], arguments.irrep or [None]))
-    molecules = {}
-    for pin in pins:
-        with _named(pin):
-            molecules[pin] = _molecule(_pinned(arguments, *pin))[0]
-    from netket_irl.chemistry.molecule import system_of
-    from netket_irl.chemistry.sectors import is_empty
+    systems = built(pins, lambda x: system_of(_molecule(_pinned(arguments, *x))[0]))
+    if not systems:
+        raise InputError(
+            f"No state has {' or '.join(gaps.words(*pin) for pin in pins)}. Ask for "
+            "others, or enlarge the active space."
+        )
     from netket_irl.workflows.compare import reference_energies
     from netket_irl.workflows.ground_state import solve
 
-    empty = [pin for pin in molecules if is_empty(system_of(molecules[pin]))]
-    if len(empty) == len(molecules):
-        raise InputError(
-            f"No state has {' or '.join(gaps.words(*pin) for pin in empty)}. Ask for "
-            "others, or enlarge the active space."
-        )
-    unsolved = {pin: gaps.EMPTY if pin in empty else "not reached" for pin in molecules}
+    unsolved = {pin: "not reached" if pin in systems else gaps.EMPTY for pin in pins}
     rows, errors = [], []
     try:
-        for pin in [x for x in molecules if x not in empty]:
+        for pin, system in systems.items():
+            molecule = molecule_of(system)
             try:
-                with _named(pin):
-                    result = solve(molecules[pin], **_training(arguments))
+                with named(pin):
+                    result = solve(molecule, **_training(arguments))
                     rows.append(row := result.to_dict() | gaps.asked(*pin))
             except IRLError as error:
                 errors.append(error)
@@ -104,21 +101,13 @@ def states(arguments: Namespace) -> Iterator[str]:
                 continue
             del unsolved[pin]
             if arguments.compare:
-                row["compare"] = reference_energies(molecules[pin])
+                row["compare"] = reference_energies(molecule)
     finally:
         if rows:
             summary = gaps.summary(rows, unsolved)
             yield json.dumps(summary) if arguments.json else gaps.table(summary)
     if errors:
         raise errors[0]
-
-
-@contextmanager
-def _named(pin: gaps.Pin) -> Iterator[None]:
-    try:
-        yield
-    except IRLError as error:
-        raise type(error)(f"For {gaps.words(*pin)}: {error}") from error
 
 
 def _pinned(

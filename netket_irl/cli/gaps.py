@@ -1,7 +1,9 @@
 """The gaps between states that were solved apart, and their table."""
 
-from math import hypot
+from math import hypot, inf
 from typing import Any
+
+from netket_irl.cli import exchange
 
 # One hartree in each unit (CODATA 2018).
 UNITS = {"ev": 27.211386245988, "kcal_per_mol": 627.5094740631}
@@ -24,10 +26,30 @@ def asked(total_spin: float | None, irrep: str | None) -> dict[str, Any]:
 
 def summary(rows: list[dict[str, Any]], unsolved: dict[Pin, str]) -> dict[str, Any]:
     """What ``states --json`` prints."""
+    rows = _with_gaps(rows)
     return {
-        "states": _with_gaps(rows),
+        "states": rows,
+        "exchange": exchange.fitted(_ladder(rows, unsolved)),
         "unsolved": [asked(*pin) | {"failure": x} for pin, x in unsolved.items()],
     }
+
+
+def _ladder(
+    rows: list[dict[str, Any]], unsolved: dict[Pin, str]
+) -> dict[float, tuple[float, float]]:
+    """The lowest level of each spin whose sectors are all solved, with its cut."""
+    left_out = {None, *(spin for (spin, _), x in unsolved.items() if x != EMPTY)}
+    levels: dict[float, tuple[float, float]] = {}
+    for row in rows:
+        if (spin := row["asked_spin"]) in left_out:
+            continue
+        if (cut := row.get("gap_truncation", 0)) is None:
+            return {}
+        level, error = _level(row, row["gap_from"] == "fci_estimate")
+        # A coupling is so small that the cut's whole effect on it is in doubt.
+        own = level + cut, hypot(error, cut)
+        levels[spin] = min(levels.get(spin, (inf, 0)), own)
+    return levels
 
 
 def _level(row: dict[str, Any], is_estimated: bool) -> tuple[float, float]:
@@ -40,15 +62,19 @@ def _with_gaps(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     is_estimated = all(row["fci_estimate_trusted"] for row in rows)
     rows = sorted(rows, key=lambda row: _level(row, is_estimated))
     lowest, own = _level(rows[0], is_estimated)
+    is_cut = any(row["truncation_correction"] is not None for row in rows)
     found: list[dict[str, Any]] = []
     for row in rows:
         level, error = _level(row, is_estimated)
-        values = {"gap": level - lowest, "gap_error": hypot(error, own) * bool(found)}
-        cut = row["truncation_correction"]
-        if cut is not None:
-            values["gap_truncation"] = cut - rows[0]["truncation_correction"]
+        values: dict[str, Any] = {
+            "gap": level - lowest,
+            "gap_error": hypot(error, own) * bool(found),
+        }
+        cut, base = row["truncation_correction"], rows[0]["truncation_correction"]
+        if is_cut:
+            values["gap_truncation"] = None if None in (cut, base) else cut - base
         in_units = {
-            f"{k}_{u}": x * y for k, x in values.items() for u, y in UNITS.items()
+            f"{k}_{u}": x and x * y for k, x in values.items() for u, y in UNITS.items()
         }
         source = "fci_estimate" if is_estimated else "energy"
         found.append(row | values | in_units | {"gap_from": source})
@@ -68,7 +94,9 @@ def table(found: dict[str, Any]) -> str:
         for unit, digits in zip(UNITS, (4, 3)):
             gap, error = row[f"gap_{unit}"], row[f"gap_error_{unit}"]
             line += f"{gap:.{digits}f} +- {error:.{digits}f}".rjust(19)
-        line += f"{row['gap_truncation_ev']:>+10.4f}" if has_cut else ""
+        if has_cut:
+            cut = row["gap_truncation_ev"]
+            line += "unknown".rjust(10) if cut is None else f"{cut:>+10.4f}"
         if has_fci:
             exact = row.get("compare", {}).get("fci")
             line += "-".rjust(18) if exact is None else f"{exact:>18.10f}"
@@ -86,5 +114,9 @@ def table(found: dict[str, Any]) -> str:
             "and leave out the distance from FCI."
         )
     if has_cut:
-        lines.append("The cut is what MP2 would add for the orbitals left out.")
+        lines.append(
+            "Add the cut to the gap: it estimates what the orbitals left out do."
+        )
+    if found["exchange"]:
+        lines += exchange.lines(found["exchange"])
     return "\n".join(lines)

@@ -23,7 +23,7 @@ def run_summary(summary: dict[str, Any], system: "System") -> str:
         )
         lines.append(f"{'From input':<14}{', '.join(parts)}")
     if (cut := summary["truncation_correction"]) is not None:
-        remark = "by MP2; no energy below includes it"
+        remark = "estimated; no energy below includes it"
         lines.append(f"{'Cut orbitals':<14}{cut:.8f}{system.unit} {remark}")
     reason = summary["model_reason"]
     lines.append(f"{'Model':<14}{summary['model']}" + (f": {reason}" if reason else ""))
@@ -35,11 +35,19 @@ def run_summary(summary: dict[str, Any], system: "System") -> str:
                 f"State {index}"
                 + (f", {gap:.{_digits(state)}f}{system.unit} up" if index else ""),
             ]
+            if index and cut is not None:
+                lines.append(f"{'Cut orbitals':<14}{_own_cut(state, cut, gap)}")
         rows = _sampled_rows if state["set_size"] is None else _state_rows
         lines += [f"{name:<13} {text}" for name, text in rows(state, system)]
     if "compare" in summary:
         lines += ["", *_comparison(summary, system.unit)]
     return "\n".join(lines)
+
+
+def _own_cut(state: dict[str, Any], lowest: float, gap: float) -> str:
+    if (cut := state["truncation_correction"]) is None:
+        return "UNKNOWN: the orbitals were chosen for other states"
+    return f"{cut:.8f} Ha estimated, with which it is {gap + cut - lowest:.4f} Ha up"
 
 
 def _with_error(value: float, error: float, digits: int) -> str:
@@ -217,6 +225,6 @@ def scan_table(rows: list[dict[str, Any]]) -> str:
                 f"  CHANGE: {row['change']}" if row["change"] else ""
             )
             if (cut := row["truncation_correction"]) is not None:
-                line += f"  cut orbitals: {cut:.8f} by MP2"
+                line += f"  cut orbitals: {cut:.8f}, estimated"
         lines.append(line + (f"  failed: {row['failure']}" if row["failure"] else ""))
     return "\n".join(lines)
