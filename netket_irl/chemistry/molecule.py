@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,6 +64,8 @@ class Molecule:
     _system: System
     # The files that it was read from, which no output may replace.
     _paths: tuple[str, ...] = ()
+    # In a result's molecule, it tells the irrep of that state.
+    _state_irrep: Callable[[], int] | None = None
 
     def __init__(
         self,
@@ -307,9 +309,18 @@ class Molecule:
 
         return interaction_operator(self._system.integrals)
 
-    def to_fcidump(self, path: PathLike) -> None:
-        """Write the active space's integrals, with Molpro's numbers for the irreps."""
-        write_output(path, writers.fcidump_text(self._system), self._paths)
+    def to_fcidump(self, path: PathLike, *, pins: bool = True) -> None:
+        """Write the active space's integrals, with Molpro's numbers for the irreps.
+
+        A result's molecule writes that state's irrep and electron numbers.
+
+        Args:
+            path: The file.
+            pins: Whether the pinned state must be the lowest of the file's ``MS2``
+                and ``ISYM``. A rough search checks that, and refuses otherwise.
+        """
+        irrep = self._state_irrep() if self._state_irrep else None
+        write_output(path, writers.fcidump_text(self._system, pins, irrep), self._paths)
 
     @property
     def truncation_correction(self) -> float | None:
@@ -363,6 +374,11 @@ class Molecule:
     def _problem_for(self, state: int) -> Problem:
         return announced_problem(self._system, state)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy needs the irrep, and not the network that it is read from.
+        irrep = self._state_irrep and partial(int, self._state_irrep())
+        return vars(self) | {"_state_irrep": irrep}
+
     def __repr__(self) -> str:
         return f"Molecule({self.n_orbitals} orbitals, {self.n_electrons} electrons)"
 
@@ -380,6 +396,13 @@ def paths_of(molecule: Molecule) -> tuple[str, ...]:
 def molecule_of(system: System) -> Molecule:
     """A system as its user sees it."""
     return Molecule._of(system)
+
+
+def with_state(molecule: Molecule, irrep: Callable[[], int]) -> Molecule:
+    """The same molecule, as that of a state whose irrep can be asked for."""
+    tied = object.__new__(Molecule)
+    vars(tied).update(vars(molecule), _state_irrep=irrep)
+    return tied
 
 
 def with_graph(molecule: Molecule, graph: Any) -> Molecule:

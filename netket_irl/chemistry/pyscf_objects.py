@@ -46,7 +46,10 @@ def from_pyscf(source: Any, request: Request) -> System:
     mol = source.mol if is_cas or isinstance(source, scf.hf.SCF) else source
     if hasattr(mol, "lattice_vectors"):
         _require_gamma_point(source)
-        return _from_cas(source, request)
+        system = _from_cas(source, request)
+        # The mean field's own energy has a Madelung term that the integrals lack.
+        energy = _first_energy(system.integrals, system.n_electrons)
+        return replace(system, origin=system.origin | {"hf_energy": energy})
     if not isinstance(mol, gto.Mole):
         raise InputError(
             "from_pyscf takes a Mole, a mean field, or a CASCI or CASSCF object, got "
@@ -106,9 +109,9 @@ def _from_mean_field(solved: Any, request: Request) -> System:
     numbers = mean_field.split_electrons(n_alpha + n_beta, n_alpha - n_beta, size)
     window = systems.window_of(mol, size, numbers, request)
     field = _reaction_field(solved)
-    system = systems.from_mean_field(orbitals, window, numbers, request, *field)
-    _check_what_is_left_out(solved, system)
-    return system
+    if not isinstance(solved, scf.hf.KohnShamDFT):
+        _check_what_is_left_out(orbitals, window.n_core, numbers, field)
+    return systems.from_mean_field(orbitals, window, numbers, request, *field)
 
 
 def _is_restored(solved: Any) -> bool:
@@ -182,11 +185,13 @@ def _frozen_solvent_constant(solvent: Any, density: np.ndarray) -> float:
     return float(solvent.e - np.sum(np.asarray(density) * solvent.v))
 
 
-def _check_what_is_left_out(solved: Any, system: System) -> None:
+def _check_what_is_left_out(
+    orbitals: Orbitals, n_core: int, numbers: tuple[int, int], field: tuple[Any, float]
+) -> None:
     """Our first determinant must have the energy of a Hartree-Fock source."""
-    if isinstance(solved, scf.hf.KohnShamDFT):
-        return
-    energy = _first_energy(system.integrals, system.n_electrons)
+    solved, filled = orbitals.mean_field, windows.Window(n_core, max(numbers) - n_core)
+    integrals = windows.from_orbitals(orbitals, filled, *field)
+    energy = _first_energy(integrals, (numbers[0] - n_core, numbers[1] - n_core))
     if abs(gap := energy - solved.e_tot) <= SAME_ENERGY:
         return
     filling = np.asarray(solved.mo_occ)

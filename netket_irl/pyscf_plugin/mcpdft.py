@@ -7,6 +7,8 @@ import sys
 from functools import cache, wraps
 from typing import Any
 
+import numpy as np
+
 from netket_irl.workflows.result import Result
 
 
@@ -25,7 +27,7 @@ def _wrap_kernel() -> None:
     @wraps(kernel)
     def with_array(self: Any, **options: Any) -> Any:
         if isinstance(ci := options.get("ci", self.base.ci), Result):
-            options["ci"] = ci.copy()
+            options["ci"] = np.array(ci)
         return kernel(self, **options)
 
     Gradients.kernel = with_array

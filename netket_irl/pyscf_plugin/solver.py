@@ -16,7 +16,7 @@ from netket_irl.chemistry.systems import Request, from_record
 from netket_irl.errors import InputError
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
-from netket_irl.pyscf_plugin import mcpdft, wfnsym
+from netket_irl.pyscf_plugin import mcpdft, orbitals, wfnsym
 from netket_irl.pyscf_plugin.ci_protocol import CIProtocol, electron_numbers
 from netket_irl.workflows.ground_state import solve_states
 from netket_irl.workflows.momenta import lowest_roots
@@ -37,7 +37,8 @@ class PySCFSolver(CIProtocol):
     """Stands in for ``mc.fcisolver``. Each solve starts from the last network.
 
     PySCF's ``mc.ci`` is then a :class:`Result`, or a list of them if ``nroots`` is
-    above 1. It also acts as a CI array, where one fits in memory. If the molecule has
+    above 1. It gives dipoles and Molden files, and acts as a CI array, where one fits
+    in memory. If the molecule has
     symmetry, PySCF pins the irrep through ``wfnsym``. ``fix_spin_`` pins the spin
     exactly, as `total_spin` does. A scanner stays on the spin and the irrep of its
     last state.
@@ -138,7 +139,8 @@ class PySCFSolver(CIProtocol):
         total_spin = self._total_spin(abs(n_alpha - n_beta) / 2)
         irrep = _pinned_irrep(symmetry, labels, norb)
         pins = Request(irrep=irrep, total_spin=total_spin)
-        molecule = _named(from_record(record, None, None, pins), self.mol)
+        origin = orbitals.origin_of(h1e)
+        molecule = _named(from_record(record, None, None, pins), self.mol, origin)
         request = (molecule.hilbert, symmetry, total_spin, n_roots, self._settings())
         momenta = wfnsym.momenta_of(molecule, symmetry, orbsym)
         starts = self._starts(ci0, request)
@@ -152,7 +154,7 @@ class PySCFSolver(CIProtocol):
             is_alike = is_scanned and ci0.molecule.point_group == molecule.point_group
             self._followed = _pins_of(ci0, labels) if is_alike else None
         self._followed = self._followed if starts else None
-        if self._followed and (kept := self._staying(found[0], record)):
+        if self._followed and (kept := self._staying(found[0], record, origin)):
             found = roots = [kept]
         self._last, self._last_geometry = roots, geometry
         self._last_request = request
@@ -208,13 +210,15 @@ class PySCFSolver(CIProtocol):
             initial=initial,
         )
 
-    def _staying(self, lowest: Result, record: IntegralRecord) -> Result | None:
+    def _staying(
+        self, lowest: Result, record: IntegralRecord, origin: dict[str, Any]
+    ) -> Result | None:
         """The state that a scanner came from, if another has now fallen below it."""
         wanted, own = self._followed, _pins_of(lowest, record.orbital_irreps)
         if wanted is None or own is None or own == wanted:
             return None
         system = from_record(record, None, None, wanted)
-        (kept,) = self._solve(_named(system, self.mol), 1, self._last)
+        (kept,) = self._solve(_named(system, self.mol, origin), 1, self._last)
         if (gap := kept.energy - lowest.energy) > SAME_LEVEL:
             warn(
                 "The scanner stays on the spin and irrep of its last state, but "
@@ -262,8 +266,9 @@ class PySCFSolver(CIProtocol):
         return spin
 
 
-def _named(system: System, mol: Any) -> Molecule:
-    """With the names of the irreps, where PySCF's molecule tells their group."""
+def _named(system: System, mol: Any, origin: dict[str, Any]) -> Molecule:
+    """With its origin, and the irreps' names where PySCF's molecule tells the group."""
+    system = replace(system, origin=system.origin | origin)
     if not (system.irrep_names and getattr(mol, "symmetry", False)):
         return molecule_of(system)
     group = point_group.ABELIAN.get(mol.groupname, mol.groupname)

@@ -2,26 +2,17 @@
 
 from collections.abc import Iterator
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
-def _attribute(name: str) -> Any:
-    return property(lambda self: getattr(self._array(), name))
+class ArrayLike(NDArrayOperatorsMixin):
+    """Has every operator, method and attribute of the array.
 
-
-def _method(name: str) -> Any:
-    def call(self: "ArrayLike", *arguments: Any, **options: Any) -> Any:
-        return getattr(self._array(), name)(*arguments, **options)
-
-    return call
-
-
-class ArrayLike:
-    """Indexing, arithmetic and the methods that PySCF calls on a CI vector.
-
-    Equality, hashing and truth stay those of an ordinary object.
+    Hashing and truth stay those of an ordinary object, and so does equality with
+    anything but numbers. An operator such as ``*=`` gives a new array.
     """
 
     ndim, dtype = 2, np.dtype(float)
@@ -42,6 +33,37 @@ class ArrayLike:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._array(), dtype, copy=copy)
 
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
+    ) -> Any:
+        if "out" in options:
+            if options["out"][0] is self is inputs[0]:
+                del options["out"]
+            else:
+                options["out"] = tuple(map(_plain, options["out"]))
+        return getattr(ufunc, method)(*map(_plain, inputs), **options)
+
+    # A type checker would take any name for an attribute.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or not hasattr(np.ndarray, name):
+                return object.__getattribute__(self, name)
+            if callable(getattr(np.ndarray, name)):
+                return lambda *args, **kw: getattr(self._array(), name)(*args, **kw)
+            return getattr(self._array(), name)
+
+    def __eq__(self, other: Any) -> Any:
+        return super().__eq__(other) if _is_numeric(other) else NotImplemented
+
+    def __ne__(self, other: Any) -> Any:
+        return super().__ne__(other) if _is_numeric(other) else NotImplemented
+
+    __hash__ = object.__hash__
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array()[index]
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -51,15 +73,10 @@ class ArrayLike:
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(self._array())
 
-    T, real, imag, flat = map(_attribute, ("T", "real", "imag", "flat"))
-    flags, ctypes = map(_attribute, ("flags", "ctypes"))
-    ravel, flatten, reshape = map(_method, ("ravel", "flatten", "reshape"))
-    transpose, astype, copy = map(_method, ("transpose", "astype", "copy"))
-    conj, conjugate, dot = map(_method, ("conj", "conjugate", "dot"))
-    __getitem__, __pow__ = map(_method, ("__getitem__", "__pow__"))
-    __neg__, __abs__ = map(_method, ("__neg__", "__abs__"))
-    __add__, __radd__ = map(_method, ("__add__", "__radd__"))
-    __sub__, __rsub__ = map(_method, ("__sub__", "__rsub__"))
-    __mul__, __rmul__ = map(_method, ("__mul__", "__rmul__"))
-    __matmul__, __rmatmul__ = map(_method, ("__matmul__", "__rmatmul__"))
-    __truediv__ = _method("__truediv__")
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, ArrayLike) else value
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.number | int | float | complex | list)

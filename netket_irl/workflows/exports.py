@@ -1,11 +1,14 @@
 """What a result hands to other programs: determinants and natural orbitals."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from netket_irl.arguments import checked_count
-from netket_irl.chemistry.writers import molden_text
+from netket_irl.chemistry.molecule import Molecule, with_state
+from netket_irl.chemistry.states import irrep_of
+from netket_irl.chemistry.writers import NO_IRREP, molden_text
 from netket_irl.engines.trained import Trained
 from netket_irl.files import PathLike, write_output
 from netket_irl.fock import determinants
@@ -63,6 +66,10 @@ class Exports:
         density = self._trained.readout().one_body.sum(axis=0)
         write_output(path, molden_text(self._trained.system, density))
 
+    def _tied(self, molecule: Molecule) -> Molecule:
+        """A molecule whose FCIDUMP belongs to this state."""
+        return with_state(molecule, partial(_irrep, self._trained))
+
     def _leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         self._trained.require_real_determinants("A list of determinants")
         readout = self._trained.readout()
@@ -71,3 +78,8 @@ class Exports:
         scale = np.sign(vector[order[:1]]) * (1 - readout.leak) ** 0.5
         rows = determinants.to_outcomes(keys[order], self._trained.space[0])
         return scale * vector[order], rows
+
+
+def _irrep(trained: Trained) -> int:
+    readout = trained.readout()
+    return irrep_of(trained.system, readout.vector) if readout.is_listed else NO_IRREP

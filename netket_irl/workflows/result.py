@@ -74,7 +74,7 @@ class Result(Analysis, Exports, ArrayLike):
 
     def _show(self, trained: Trained) -> None:
         self._trained, self._system = trained, trained.system
-        self.driver, self.molecule = trained.driver, trained.molecule
+        self.driver, self.molecule = trained.driver, self._tied(trained.molecule)
 
     def __repr__(self) -> str:
         error = f" +- {self.energy_error:.1e}" * bool(self.energy_error)
@@ -103,7 +103,8 @@ class Result(Analysis, Exports, ArrayLike):
         if self._rotation is None:
             return self.molecule
         labels = np.array(self._system.orbital_irreps)[np.abs(self._rotation).argmax(1)]
-        return molecule_of(rotated(self._system, self._rotation.T, tuple(labels)))
+        given = rotated(self._system, self._rotation.T, tuple(labels))
+        return self._tied(molecule_of(given))
 
     @property
     def state(self) -> nk.vqs.VariationalState:

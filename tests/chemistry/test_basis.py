@@ -54,7 +54,6 @@ def test_every_shipped_basis_holds_its_core_or_gets_a_potential_or_is_refused():
     assert min(outcomes.values()) > 50
 
 
-@pytest.mark.filterwarnings("ignore:The active space splits")
 @pytest.mark.parametrize(
     "geometry, name, potential",
     [
@@ -65,7 +64,8 @@ def test_every_shipped_basis_holds_its_core_or_gets_a_potential_or_is_refused():
     ],
 )
 def test_a_valence_basis_runs_with_its_potential(geometry, name, potential):
-    molecule = irl.Molecule(geometry, name, active_space=(2, 2))
+    space = (4, 2) if "I" in geometry else (2, 1)
+    molecule = irl.Molecule(geometry, name, active_space=space)
     expected = pyscf_energy(geometry, name, ecp=potential)
     assert molecule.hf_energy == pytest.approx(expected, abs=1e-8)
 

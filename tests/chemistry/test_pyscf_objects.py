@@ -264,6 +264,8 @@ def test_a_cell_is_taken_as_a_casci_at_the_gamma_point():
     result = irl.solve(cas)
     assert result.energy == pytest.approx(cas.e_tot, abs=1e-8)
     assert result.to_dict()["dipole"] is None
+    whole = mcscf.CASCI(cell.RHF().density_fit().run(), 3, 4)
+    assert irl.Molecule.from_pyscf(whole).hf_energy == pytest.approx(solved.e_tot)
     for source in (cell, solved):
         with pytest.raises(UnsupportedError, match="Gamma point"):
             irl.Molecule.from_pyscf(source)

@@ -1,10 +1,13 @@
 """PySCF's tools give the same answers with the network as with PySCF's own solver."""
 
+import runpy
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 from pyscf import fci, gto, lib, mcscf, mrpt, symm
+from pyscf.tools import molden
 
 import netket_irl as irl
 from netket_irl.errors import InputError, IRLWarning
@@ -82,6 +85,16 @@ def test_a_result_acts_as_the_ci_array_and_stays_an_object(cation):
     assert isinstance(ours, irl.Result) and ours.shape == theirs.shape
     assert_close(ours[1] - 2 * ours[0], theirs[1] - 2 * theirs[0])
     assert_close(1 - abs(-ours.T) ** 2, 1 - theirs.T**2)
+    assert_close(
+        [ours.max(), np.min(ours), ours.sum(0)],
+        [theirs.max(), theirs.min(), theirs.sum(0)],
+    )
+    assert_close([ours > 0.1, ours == ours[0, 0] + 9], [theirs > 0.1, 0 * theirs])
+    assert np.count_nonzero(ours != 0) == np.count_nonzero(np.asarray(ours))
+    scaled = ours
+    scaled /= 2
+    assert_close([1 / (2 + ours), 2 * scaled], [1 / (2 + theirs), theirs])
+    assert not hasattr(ours, "maximum") and ours not in (None, "ci")
     assert ours in set(cation[1].ci) and cation[1].ci.index(ours) == 1
     found, expected = (
         mc.fcisolver.large_ci(mc.ci[1], 4, (3, 2), 0.01) for mc in cation
@@ -112,6 +125,33 @@ def test_natural_orbitals_and_the_analysis(tmp_path):
     energy = fci.direct_spin1.energy(one, ours.get_h2eff(), ours.ci, 4, 4)
     assert_close(energy + core, theirs.e_tot)
     assert_close(mcscf.addons.spin_square(ours), (0, 1))
+
+
+@pytest.mark.parametrize("natorb", [False, True])
+def test_a_casscfs_states_give_molden_files_and_oscillator_strengths(natorb, tmp_path):
+    theirs, ours = both(mcscf.CASSCF, mean_field(LIH), 2, 2)
+    ours.fcisolver = irl.PySCFSolver()
+    for mc in (theirs, ours):
+        mc.fix_spin_(ss=0, shift=1).state_average_([0.5, 0.5]).run(natorb=natorb)
+    active = theirs.mo_coeff[:, 1:3]
+    density = active @ fci.direct_spin1.trans_rdm1(*theirs.ci, 2, 2) @ active.T
+    moment = np.einsum("xpq,pq->x", theirs.mol.intor("int1e_r"), density)
+    expected = 2 / 3 * np.diff(theirs.e_states)[0] * moment @ moment
+    assert expected > 0.01
+    assert_close(ours.ci[0].oscillator_strength(ours.ci[1]), expected, 1e-4)
+    ours.ci[1].to_molden(tmp_path / "excited")
+    _, _, columns, occupations, *_ = molden.load(str(tmp_path / "excited"))
+    expected = mcscf.CASCI(theirs._scf, 2, 2).make_rdm1(theirs.mo_coeff, theirs.ci[1])
+    assert_close(columns * occupations @ columns.T, expected, 1e-3)
+
+
+def test_a_scanners_state_has_the_dipole_of_the_last_geometry():
+    scanners = [x.as_scanner() for x in both(mcscf.CASSCF, mean_field(LIH), 2, 2)]
+    for scanner in scanners:
+        scanner("Li 0 0 0; H 0 0 1.6"), scanner("Li 0 0 0; H 0 0.3 1.7")
+    theirs, ours = scanners
+    expected = theirs._scf.dip_moment(theirs.mol, theirs.make_rdm1(), verbose=0)
+    assert_close(ours.ci.dipole(), expected, 5e-3)
 
 
 def averaged(mc):
@@ -275,3 +315,11 @@ def test_an_impossible_state_is_refused(symmetry, change, words):
     change(ours)
     with pytest.raises(InputError, match=words):
         ours.kernel()
+
+
+@pytest.mark.slow
+def test_the_examples_dynamics_keep_the_energy_as_pyscfs_own_do():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/dynamics.py"))
+    theirs, ours = (example["total_energies"](x, steps=25) for x in (False, True))
+    assert len(ours) == 25 and np.ptp(ours) < 1.01 * np.ptp(theirs)
+    assert_close(ours, theirs, 1e-5)
