@@ -1,13 +1,12 @@
 """Which states were trained above others, and whether they stayed there."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 from weakref import WeakSet
 
 import netket as nk
 
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError
 
 # A larger squared overlap moves a level by more than this share of its gap.
 COLLAPSED = 0.05
@@ -40,16 +39,13 @@ def is_excited(state: Any) -> bool:
     return state in _excited
 
 
-def warn_of_collapse(report: dict[str, Any], n_lower: int, stacklevel: int) -> None:
-    """If a step's report shows an overlap that is clearly large."""
+def collapse_in(report: dict[str, Any], n_lower: int) -> str | None:
+    """In words, if a step's report shows an overlap that is clearly large."""
     for k in range(n_lower):
         overlap = report.get(f"overlap_{k}", 0.0)
         if overlap - 2 * report.get(f"overlap_{k}_error", 0.0) > COLLAPSED:
-            warnings.warn(
-                f"The state has collapsed onto lower state {k}, or has yet to leave "
-                f"it: their squared overlap is {overlap:.1f}. Its energy is not the "
-                "next level. Train it longer, or from another seed, in a model whose "
-                "amplitudes can change sign.",
-                IRLWarning,
-                stacklevel=stacklevel + 1,
+            return (
+                f"has collapsed onto lower state {k}, or has yet to leave it: their "
+                f"squared overlap is {overlap:.1f}, so its energy is not the next level"
             )
+    return None

@@ -1,6 +1,5 @@
 """The linear-method step as a preconditioner for NetKet's own driver."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from numpy.linalg import norm
 from netket_irl.driver.controls import Controls, Scheduled
 from netket_irl.driver.learning_rate import RateObserver
 from netket_irl.driver.stepper import Stepper
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
 from netket_irl.step import Eigensolver, Equations, Frozen, Proposal, PyTree
 
@@ -79,7 +78,7 @@ class IRL:
         self._stepper = Stepper(self._hamiltonian, state, self._controls)
         self._observer = RateObserver()
         self._proposal: Proposal | None = None
-        self._state, self._n_calls, self._has_warned = state, 0, False
+        self._state, self._n_calls = state, 0
         self._report = {}
 
     @property
@@ -150,18 +149,15 @@ class IRL:
     def _compare_operators(self, gradient: PyTree) -> None:
         """The gradient is all that a preconditioner sees of the driver's operator."""
         # A whole fit never samples, and is done before the gradient would compile.
-        if self._has_warned or gradient is None or self._stepper.step.is_whole_fit:
+        if gradient is None or self._stepper.step.is_whole_fit:
             return
         energy, own = self._state.expect_and_grad(self._stepper.operator)
         ours, theirs = _flat(own), _flat(gradient)
         rounding = ROUNDINGS * _epsilon(own) * abs(energy.mean)
         if norm(ours - theirs) > SAME_GRADIENT * norm(ours) + rounding:
-            self._has_warned = True
-            warnings.warn(
+            raise InputError(
                 "IRL minimises the operator that it was given, but the driver has "
-                "another. Set driver.preconditioner = IRL(that operator).",
-                IRLWarning,
-                stacklevel=3,
+                "another. Set driver.preconditioner = IRL(that operator)."
             )
 
     def __repr__(self) -> str:

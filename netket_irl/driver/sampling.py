@@ -7,7 +7,7 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import InputError, IRLWarning
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
@@ -17,7 +17,7 @@ CHECK_EVERY = 20
 
 
 class SamplerCheck:
-    """Refuses a sampler of another power, and warns once of each that strays."""
+    """Refuses a sampler that would mislead the step, and else warns once of each."""
 
     def __init__(self) -> None:
         self._sampler: Any = None
@@ -31,26 +31,32 @@ class SamplerCheck:
         if state.sampler is not self._sampler:
             self._sampler, self._n_calls, self._has_warned = state.sampler, 0, False
         if is_sampled and self._n_calls % CHECK_EVERY == 0:
-            self._check(state)
+            self._check(state, is_sampled)
         elif self._n_calls == 0 and not state.sampler.is_exact:
             # Observables still rely on it. A copy leaves the chains where they are.
-            self._check(copy.copy(state))
+            self._check(copy.copy(state), is_sampled)
         self._n_calls += 1
 
-    def _check(self, state: nk.vqs.MCState) -> None:
-        if not self._has_warned and (fault := _fault(state)):
+    def _check(self, state: nk.vqs.MCState, is_sampled: bool) -> None:
+        samples = devices.to_host(state.samples).reshape(-1, state.hilbert.size)
+        if (fault := _strays(state, samples)) and is_sampled:
+            raise InputError(fault)
+        if not self._has_warned and (fault := fault or _zeros(state, samples)):
             self._has_warned = True
             warnings.warn(fault, IRLWarning, stacklevel=2)
 
 
-def _fault(state: nk.vqs.MCState) -> str | None:
-    samples = devices.to_host(state.samples).reshape(-1, state.hilbert.size)
+def _strays(state: nk.vqs.MCState, samples: np.ndarray) -> str | None:
     if n_outside := np.count_nonzero(~is_allowed(state.hilbert, samples)):
         return (
             f"The sampler leaves the sector of {state.hilbert}: {n_outside} of "
             f"{len(samples)} samples break its constraint, so sampled values are "
             "wrong. Use a rule that keeps to it, such as MetropolisExchange."
         )
+    return None
+
+
+def _zeros(state: nk.vqs.MCState, samples: np.ndarray) -> str | None:
     log_psi = amplitudes_of(state).log_psi(samples)
     if n_zeros := np.count_nonzero(log_psi.real == -np.inf):
         return (

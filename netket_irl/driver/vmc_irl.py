@@ -17,7 +17,7 @@ from netket_irl.distributed import is_distributed
 from netket_irl.driver import checkpoint as checkpoints
 from netket_irl.driver.auditing import AuditAtTheEnd, Auditor
 from netket_irl.driver.controls import Controls, Scheduled
-from netket_irl.driver.excited import warn_of_collapse
+from netket_irl.driver.excited import collapse_in
 from netket_irl.driver.freezing import Freezer, is_everything
 from netket_irl.driver.interruption import Guard, KeepWork
 from netket_irl.driver.log import SafeJsonLog
@@ -26,7 +26,7 @@ from netket_irl.driver.pending import PendingStep
 from netket_irl.driver.progress import StepBar, phases_shown, progress_bar
 from netket_irl.driver.stepper import Stepper
 from netket_irl.driver.stored import WHOLE_STEPS, StoredDriver
-from netket_irl.errors import InputError
+from netket_irl.errors import InputError, IRLError
 from netket_irl.files import PathLike, require_writable
 from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.step import Eigensolver, Equations, PyTree
@@ -215,7 +215,7 @@ class VMC_IRL(StoredDriver):
                 or REPL too. By default the run just returns there, as NetKet's does.
             audit: Whether new chains check a sampled run's end, in at most 5% of its
                 time. If they find a false peak, it goes back to an earlier network.
-                Without it, a level that ends on a lower one draws no warning either.
+                With it, a level that ends on a lower one raises ``IRLError``.
         """
         if isinstance(out, str | os.PathLike):
             first_step = self.step_count if self._is_resumed else 0
@@ -259,8 +259,14 @@ class VMC_IRL(StoredDriver):
             )
         # A step that a callback stopped is dropped.
         self._pending = None
-        if audit:
-            warn_of_collapse(self._report, len(self._stepper.lower_states), 2)
+        if audit and (
+            fault := collapse_in(self._report, len(self._stepper.lower_states))
+        ):
+            raise IRLError(
+                f"The state {fault}. Its training and its files are kept. Run it on, "
+                "with audit=False for a part of a run, or take another seed or a model "
+                "whose amplitudes can change sign."
+            )
         return loggers
 
     @property

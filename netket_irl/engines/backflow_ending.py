@@ -1,16 +1,16 @@
 """What a backflow's run ends with: its fresh energy, and its distance from exact."""
 
 import contextlib
-import math
 import time
 import warnings
 
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
-from netket_irl.driver.excited import warn_of_collapse
 from netket_irl.driver.outcome import Ending, digest_of
-from netket_irl.engines.backflow_readout import fresh_ending
+from netket_irl.engines.backflow_pace import Pace
+from netket_irl.engines.backflow_readout import SampledReadout, fresh_ending
 from netket_irl.engines.backflow_training import OUT_OF_STEPS, OUT_OF_TIME
+from netket_irl.engines.base import Job
 from netket_irl.engines.trained import Trained
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import IRLWarning
@@ -31,8 +31,8 @@ TIMED_ROWS = 200_000
 TIME_SHARE = 0.95
 # A first estimate of the energy is refined by one more like it for this many steps.
 STEPS_PER_ESTIMATE = 32
-# Two summed energies of one level agree to this.
-SAME_LEVEL = 1e-8
+# The audit and the Lanczos step need the time of so many plain energies.
+REFINING = 2.0
 
 REMEDIES = {
     OUT_OF_TIME: " Raise max_time (--max-time) for a lower energy.",
@@ -40,13 +40,32 @@ REMEDIES = {
 }
 
 
-def measure(trained: Trained, wishes: Wishes, reason: str) -> None:
+def least_seconds(trained: Trained, pace: Pace) -> float:
+    """For the end of a run. A molecule's summary needs its properties too."""
+    count = 0 if trained.system.lattice else SampledReadout(trained.driver).n_amplitudes
+    return pace.energy + pace.amplitude * count
+
+
+def affordable_pace(driver: VMC_IRL, job: Job) -> Pace:
+    """Too short a time is refused, unless that would lose lower states."""
+    pace = Pace.of(driver, job.wishes)
+    if not job.lower:
+        pace.require_time(least_seconds(Trained(driver), pace), job.wishes)
+    return pace
+
+
+def measure(trained: Trained, wishes: Wishes, reason: str, pace: Pace) -> None:
     """Without a deadline no clock decides, so that a seed fixes the result."""
     driver, readout = trained.driver, trained.readout()
     # The summary reads these, and the time for them is part of max_time.
-    _ = readout.one_body, readout.spin_squared
+    seconds = pace.amplitude * SampledReadout(driver).n_amplitudes
+    if not trained.system.lattice or _has_time(
+        wishes, seconds + REFINING * pace.energy
+    ):
+        _ = readout.one_body, readout.spin_squared
     ending = driver.outcome.ending_of(driver.state)
     is_due = wishes.max_time or driver.step_count >= LEAST_REFINED_STEPS
+    is_due = is_due and _has_time(wishes, REFINING * pace.energy)
     # Bounds would be those of a lower state.
     if is_due and not (driver.stepper.lower_states or ending and ending.refined):
         ending = _refined_ending(driver, wishes) or ending
@@ -56,6 +75,10 @@ def measure(trained: Trained, wishes: Wishes, reason: str) -> None:
 
 def _seconds_left(wishes: Wishes) -> float:
     return TIME_SHARE * (wishes.deadline - time.monotonic())
+
+
+def _has_time(wishes: Wishes, seconds: float) -> bool:
+    return archive.agreed(_seconds_left(wishes) >= seconds)
 
 
 def _refined_ending(driver: VMC_IRL, wishes: Wishes) -> Ending | None:
@@ -84,31 +107,13 @@ def _plain_ending(driver: VMC_IRL, wishes: Wishes) -> Ending:
     return ending
 
 
-def warn_of_order(trained: Trained, lower: list[Trained]) -> None:
-    """If a state has not kept above the earlier ones."""
-    warn_of_collapse(trained.driver.report, len(lower), stacklevel=5)
-    own = trained.readout().energy
-    for k, other in enumerate(x.readout().energy for x in lower):
-        if (
-            other.value - own.value
-            > 3 * math.hypot(own.error, other.error) + SAME_LEVEL
-        ):
-            warnings.warn(
-                f"State {len(lower)} ended {other.value - own.value:.2g}"
-                f"{trained.system.unit} below state {k}. Either the two are one level "
-                "within their errors, or that run missed this state. Sort them by "
-                "energy, and ask for more states or more time.",
-                IRLWarning,
-                stacklevel=5,
-            )
-
-
-def warn_of_accuracy(trained: Trained, reason: str) -> None:
+def warn_of_accuracy(trained: Trained) -> None:
     """Say so, unless an accuracy that was asked for is known to be met."""
     accuracy, is_met = trained.driver.outcome.accuracy, trained.accuracy_met
     if accuracy is None or is_met or is_met is None and trained.converged:
         return
     unit, refined = trained.system.unit, trained.refined
+    reason = trained.readout().details()["stop_reason"]
     verdict = f"Whether the accuracy of {accuracy:g}{unit} was met is unknown"
     if is_met is False:
         verdict = f"The accuracy of {accuracy:g}{unit} was not met"
@@ -120,5 +125,5 @@ def warn_of_accuracy(trained: Trained, reason: str) -> None:
     warnings.warn(
         f"{verdict}: {why}. Training ended because {reason}.{REMEDIES.get(reason, '')}",
         IRLWarning,
-        stacklevel=5,
+        stacklevel=4,
     )

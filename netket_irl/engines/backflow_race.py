@@ -7,6 +7,9 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
+from netket_irl.engines.backflow_training import training_deadline
+from netket_irl.engines.wishes import Wishes
+from netket_irl.files import PathLike
 
 # The steps of each round. After each, the worse half drops out.
 ROUNDS = (16, 24, 40)
@@ -14,6 +17,15 @@ ROUNDS = (16, 24, 40)
 SECTOR_ROUNDS = (50, 50)
 # An entrant must be lower by this many standard errors to pass one listed before it.
 LEAD = 1.0
+# The most of max_time that a race takes.
+RACE_SHARE = 0.2
+
+
+def race_deadline(wishes: Wishes) -> float:
+    """For one that begins now."""
+    return min(
+        time.monotonic() + RACE_SHARE * wishes.seconds, training_deadline(wishes)
+    )
 
 
 def winner(
@@ -21,9 +33,15 @@ def winner(
     deadline: float,
     most_steps: int,
     rounds: tuple[int, ...] = ROUNDS,
+    pace: float = 0.0,
+    checkpoint: PathLike | None = None,
 ) -> str:
-    """Train all in rounds of equal steps. A round that would end late is not begun."""
-    running, pace = list(drivers), 0.0
+    """Train all in rounds of equal steps. A round that would end late is not begun.
+
+    `pace` is the seconds that a step is expected to take. The `checkpoint` follows the
+    leader, whose turn is the first of each round.
+    """
+    running = list(drivers)
     for n_steps in (min(count, most_steps) for count in rounds):
         began = time.monotonic()
         scores: dict[str, float] = {}
@@ -32,7 +50,9 @@ def winner(
             break
         for name in running:
             if not scores or archive.agreed(time.monotonic() < deadline):
-                energy, error = _scored(drivers[name], n_steps)
+                energy, error = _scored(
+                    drivers[name], n_steps, None if scores else checkpoint
+                )
                 scores[name] = energy + LEAD * error * (name != running[0])
         pace = (time.monotonic() - began) / (n_steps * len(scores))
         kept = sorted(scores, key=scores.__getitem__)[: (len(scores) + 1) // 2]
@@ -40,13 +60,22 @@ def winner(
     return running[0]
 
 
-def _scored(driver: VMC_IRL, n_steps: int) -> tuple[float, float]:
+def _scored(
+    driver: VMC_IRL, n_steps: int, checkpoint: PathLike | None
+) -> tuple[float, float]:
     """The energy over the last half of so many more steps, and its error.
 
     It includes the penalty on lower states.
     """
     log = nk.logging.RuntimeLog()
-    driver.run(n_steps, out=log, show_progress=False, raise_interrupt=True, audit=False)
+    driver.run(
+        n_steps,
+        out=log,
+        checkpoint=checkpoint,
+        show_progress=False,
+        raise_interrupt=True,
+        audit=False,
+    )
     if not driver.report["energy_error"]:
         return driver.report["energy"] + driver.report.get("penalty", 0.0), 0.0
     energies = np.real(log.data["Energy"]["Mean"])

@@ -53,6 +53,9 @@ class SampledReadout(Readout):
 
     Args:
         driver: One for a backflow in an ``MCState``. Its chains stay where they are.
+
+    Attributes:
+        n_amplitudes: About as many as the one-body matrix and the spin take.
     """
 
     is_listed = False
@@ -68,6 +71,7 @@ class SampledReadout(Readout):
             fewest = min(fewest, LEAST_AMPLITUDES // cost)
         count = min(budget, MOST_AMPLITUDES) // cost
         self._n_samples = min(max(count, fewest, 1), MOST_SAMPLES)
+        self.n_amplitudes = cost * self._n_samples
 
     @property
     def _ending(self) -> Ending:

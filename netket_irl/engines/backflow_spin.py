@@ -12,6 +12,7 @@ from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import IRLWarning
+from netket_irl.files import PathLike
 from netket_irl.fock.sampled_density import SampleBlock
 from netket_irl.hamiltonian.system import LATTICE, System, symmetrised
 from netket_irl.models.mean_fields import Start, starts
@@ -26,6 +27,7 @@ N_SAMPLES = 1024
 # The factor on S^2, over the spread of the local energies: its noise is then like
 # theirs. These steps leave a few hundredths of <S^2> on a cluster or a sheet.
 PENALTY, STEERED_STEPS = 0.2, 100
+SAVED_EVERY = 10
 
 
 def wanted_spin(state: nk.vqs.MCState, sites: SiteCouplings, seed: int) -> float | None:
@@ -50,7 +52,12 @@ def wanted_spin(state: nk.vqs.MCState, sites: SiteCouplings, seed: int) -> float
     return spin if archive.agreed(is_lowest) else None
 
 
-def steer(driver: VMC_IRL, molecule: Molecule, deadline: float) -> None:
+def steer(
+    driver: VMC_IRL,
+    molecule: Molecule,
+    deadline: float,
+    checkpoint: PathLike | None = None,
+) -> None:
     """Train the driver's state on ``H`` plus a multiple of ``S^2``."""
     factor = PENALTY * float(driver.energy.variance) ** 0.5
     steering = VMC_IRL(
@@ -60,7 +67,9 @@ def steer(driver: VMC_IRL, molecule: Molecule, deadline: float) -> None:
     )
     # A young step is long, and would undo what the state has learnt.
     steering.stepper.step.restore(driver.stepper.step.memory())
-    for _ in range(STEERED_STEPS):
+    for step in range(STEERED_STEPS):
+        if checkpoint and step % SAVED_EVERY == 0:
+            driver.save_checkpoint(checkpoint)
         if archive.agreed(time.monotonic() > deadline):
             break
         steering.run(1, show_progress=False, raise_interrupt=True, audit=False)
@@ -92,7 +101,7 @@ def warn_of_mixed_spins(trained: Trained) -> None:
             "the network can have, so it is a mixture of states. Its properties are "
             "not an eigenstate's. Train it longer (max_time, steps).",
             IRLWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
 
 

@@ -14,7 +14,7 @@ from netket_irl.driver.progress import StepBar, step_bar
 from netket_irl.driver.stopping import has_settled
 from netket_irl.engines.base import Job
 from netket_irl.engines.wishes import Wishes
-from netket_irl.files import write_atomically
+from netket_irl.files import PathLike, write_atomically
 from netket_irl.models import SpinorBackflow
 from netket_irl.tangent.sampled import SampledStep
 from netket_irl.tangent.sampled.allowance import set_samples
@@ -49,15 +49,18 @@ def training_deadline(wishes: Wishes) -> float:
     return wishes.began + (1 - FINAL_SHARE) * wishes.seconds
 
 
-def train(driver: VMC_IRL, job: Job, may_project: bool) -> str:
-    """Train as far as the wishes allow, and say what ended it."""
+def train(driver: VMC_IRL, job: Job, may_project: bool, ending: float) -> str:
+    """Train as far as the wishes allow, and say what ended it.
+
+    It leaves at least the seconds of the `ending`, but a new run takes one step.
+    """
     (task,), wishes = job.tasks, job.wishes
     steps, done = wishes.steps, driver.step_count
     if steps is None and wishes.accuracy is None and wishes.max_time is None:
         steps = DEFAULT_STEPS
     # Steps that were taken outside `solve`, or saved in format 2, left no energies.
     driver.outcome.energies += [np.nan] * (done - len(driver.outcome.energies))
-    schedule = _Schedule(wishes)
+    schedule = _Schedule(wishes, ending)
     if may_project:
         last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
         schedule.plain_until = last, wishes.began + PLAIN_SHARE * wishes.seconds
@@ -74,12 +77,16 @@ def train(driver: VMC_IRL, job: Job, may_project: bool) -> str:
             raise_interrupt=True,
             audit=False,
         )
-    if isinstance(step, SampledStep):
-        is_new = _set_parameters(state, step.averaged(state))
-        if is_new and task.out:
-            variables = nk.jax.sharding.extract_replicated(state.variables)
-            write_atomically(f"{task.out}.mpack", serialization.to_bytes(variables))
+    if isinstance(step, SampledStep) and _set_parameters(state, step.averaged(state)):
+        write_parameters(state, task.out)
     return schedule.reason or OUT_OF_STEPS
+
+
+def write_parameters(state: nk.vqs.VariationalState, out: PathLike | None) -> None:
+    """Replace those that the log's last step wrote, if there is a log."""
+    if out:
+        variables = nk.jax.sharding.extract_replicated(state.variables)
+        write_atomically(f"{out}.mpack", serialization.to_bytes(variables))
 
 
 def _set_parameters(state: nk.vqs.VariationalState, parameters: Any) -> bool:
@@ -96,10 +103,11 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
     wishes: Wishes = struct.field(pytree_node=False, serialize=False)
     reason: str = struct.field(pytree_node=False, serialize=False)
     plain_until: tuple[float, float] = struct.field(pytree_node=False, serialize=False)
+    _ending: float = struct.field(pytree_node=False, serialize=False)
     _starts: list[float] = struct.field(pytree_node=False, serialize=False)
 
-    def __init__(self, wishes: Wishes) -> None:
-        self.wishes = wishes
+    def __init__(self, wishes: Wishes, ending: float) -> None:
+        self.wishes, self._ending = wishes, ending
         self.reason, self._starts, self.plain_until = "", [], (np.inf, np.inf)
 
     def on_step_start(self, step: int, log_data: dict, driver: Any) -> None:
@@ -124,9 +132,9 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         # The first step compiles, and says nothing of the others.
         expected = self._starts[-1] - self._starts[-2] if len(self._starts) > 2 else 0
         wishes, needed = self.wishes, expected * FINAL_SAMPLES / driver.state.n_samples
-        kept = min(needed, MOST_FINAL_SHARE * wishes.seconds)
+        kept = max(min(needed, MOST_FINAL_SHARE * wishes.seconds), self._ending)
         deadline = min(training_deadline(wishes), wishes.deadline - kept)
-        if self._starts[-1] + expected >= deadline:
+        if driver.step_count and self._starts[-1] + expected >= deadline:
             return OUT_OF_TIME
         if has_settled(driver.outcome.energies, wishes.accuracy or ANY_FALL):
             return SETTLED

@@ -134,12 +134,11 @@ def test_a_bad_rule_is_refused(options):
 
 
 @pytest.mark.slow
-def test_a_sampler_that_breaks_the_constraint_draws_one_warning():
+def test_a_sampler_that_breaks_the_constraint_is_refused():
     hilbert = nk.hilbert.Spin(0.5, 8, total_sz=0)
     hamiltonian = nk.operator.Heisenberg(hilbert, nk.graph.Chain(8))
-    with pytest.warns(IRLWarning, match="leaves the sector") as caught:
-        run(hamiltonian, sampled_state(hamiltonian, n_samples=32), 21)
-    assert len(caught) == 1
+    with pytest.raises(InputError, match="leaves the sector"):
+        run(hamiltonian, sampled_state(hamiltonian, n_samples=32), 1)
 
 
 class Polarised(nn.Module):

@@ -8,7 +8,7 @@ import pytest
 from general_cases import exact_energy, flat, ising, rbm, run, sampled_state
 
 import netket_irl as irl
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, IRLError, UnsupportedError
 from netket_irl.tangent.jacobian import Rows
 from netket_irl.tangent.penalty import LowerStates, lifts
 
@@ -108,21 +108,24 @@ def test_the_overlaps_error_bar_is_calibrated(mixing):
     assert 0.7 < np.mean(np.square(misses)) ** 0.5 < 1.3
 
 
-def test_a_model_without_signs_cannot_leave_the_ground_state_and_warns():
+def test_a_model_without_signs_cannot_leave_the_ground_state_and_is_refused():
     hamiltonian = ising(4, 3.0)
     _, (ground, _) = spectrum(hamiltonian)
     state = nk.vqs.FullSumState(hamiltonian.hilbert, nk.models.Jastrow(), seed=0)
     state.parameters = {"kernel": np.zeros(6, complex)}
-    with pytest.warns(IRLWarning, match="collapsed onto lower state 0"):
-        driver, _ = run(hamiltonian, state, 5, orthogonal_to=[ground])
-    assert not driver.converged
+    given = {"variational_state": state, "orthogonal_to": [ground]}
+    driver = irl.driver.VMC_IRL(hamiltonian, **given)
+    with pytest.raises(IRLError, match="collapsed onto lower state 0.*audit=False"):
+        driver.run(5, show_progress=False)
+    assert not driver.converged and driver.step_count == 5
 
 
 def test_a_copy_of_the_lower_state_is_not_called_converged():
     _, (ground, _) = spectrum(RING)
-    with pytest.warns(IRLWarning, match="overlap is 1.0"):
-        driver, _ = run(RING, copy.copy(ground), 1, orthogonal_to=[ground])
-    assert not driver.converged
+    given = {"variational_state": copy.copy(ground), "orthogonal_to": [ground]}
+    driver = irl.driver.VMC_IRL(RING, **given)
+    driver.run(1, show_progress=False, audit=False)
+    assert not driver.converged and driver.report["overlap_0"] > 0.95
 
 
 def test_refine_refuses_an_excited_state_until_it_is_trained_as_the_lowest():

@@ -115,6 +115,6 @@ def test_an_array_that_the_optimizer_freezes_leaves_the_step():
     assert is_whole and (state.parameters["visible_bias"] == start).all()
 
 
-def test_a_driver_with_another_operator_draws_a_warning():
-    with pytest.warns(IRLWarning, match="has another"):
+def test_a_driver_with_another_operator_is_refused():
+    with pytest.raises(InputError, match="has another"):
         run_stock(sampled_state(ISING), irl.optimizer.IRL(ising(8, field=2.0)), 1)

@@ -14,6 +14,7 @@ import scipy.linalg
 from netket_irl import archive
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.lattice import fermion_space
+from netket_irl.limits import require_memory
 from netket_irl.models.mean_fields import starts
 from netket_irl.models.spinor.form import SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES
@@ -30,6 +31,8 @@ EVEN_DENSITY = 1e-3
 # More free entries in a lattice's orbitals bring more noise than gain. They can be tied
 # if there are at most so many classes of pairs for each site, as on a cylinder.
 MOST_FREE_ENTRIES, CLASSES_PER_SITE = 1024, 4
+# A step's Jacobian of 256 samples in single precision, and a dozen copies.
+BYTES_PER_PARAMETER = 1200
 
 
 class SpinorBackflow(nn.Module):
@@ -118,7 +121,13 @@ class SpinorBackflow(nn.Module):
             "characters": np.ones(1),
             "of_holes": of_holes,
         }
-        return cls.from_dict(fermion_space(n, numbers), archive.shared(values))
+        model = cls.from_dict(fermion_space(n, numbers), archive.shared(values))
+        require_memory(
+            BYTES_PER_PARAMETER * (1 + model.form.is_complex) * model.n_parameters,
+            f"A backflow of {model.n_parameters:,} parameters",
+            "Lower n_parameters or n_hidden.",
+        )
+        return model
 
     @nn.nowrap
     def projected(self, permutations: Any, characters: Any) -> "SpinorBackflow":
