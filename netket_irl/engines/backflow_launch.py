@@ -47,7 +47,7 @@ def first_driver(
     wishes, earlier = job.wishes, job.tasks[0].earlier
     sites, size = SiteCouplings.of(molecule), wishes.n_parameters
     # A bound that was meant for either engine must not blow a backflow up to it.
-    if size and not wishes.model and size > _usual_size(molecule, sites):
+    if size and (leader or not wishes.model) and size > _usual_size(molecule, sites):
         size = None
     driver = _raced(molecule, sites, job, size, leader)
     # The race is part of the set-up, and its steps are in no log.

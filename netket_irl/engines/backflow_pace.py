@@ -53,8 +53,8 @@ class Pace(NamedTuple):
 
     @property
     def energy(self) -> float:
-        """The seconds for the fewest samples that give an error bar."""
-        return self.sample * BATCH * MIN_BATCHES
+        """The seconds for the fewest samples of an error bar, with their warm-up."""
+        return self.sample * BATCH * (MIN_BATCHES + 1)
 
     def require_time(self, ending: float, wishes: Wishes) -> None:
         """Refuse a time that cannot hold one step and the seconds of the `ending`."""
