@@ -88,8 +88,8 @@ def _raced(
         reason = f"{reason}; of {len(drivers)} starts, {name} won"
     driver = drivers[name]
     if leader:
-        final, given = {"saved": leader, "new": driver}, (ROUNDS[:1], step_time, path)
-        if winner(final, race_deadline(wishes), max(steps, 1), *given) == "saved":
+        final, limits = {"saved": leader, "new": driver}, (ROUNDS[:1], step_time, path)
+        if winner(final, race_deadline(wishes), max(steps, 1), *limits) == "saved":
             driver, reason = leader, f"{job.model_reason}; the saved start won"
     is_spinor = isinstance(driver.state.model, SpinorBackflow)
     is_steerable = not (sites.is_lattice or _is_small(molecule) or job.lower)
