@@ -8,6 +8,7 @@ ZIP's checksums reveal damage.
 import io
 import json
 import zipfile
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -46,6 +47,12 @@ def unpack(data: bytes) -> dict[str, Any]:
             return np.lib.format.read_array(member, allow_pickle=False)
 
         return json.loads(archive.read(INDEX), object_hook=load)
+
+
+def index_of(path: Path) -> Any:
+    """The tree in a file, without its arrays."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(INDEX))
 
 
 def shared(tree: dict[str, Any]) -> dict[str, Any]:

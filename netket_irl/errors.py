@@ -1,5 +1,8 @@
 """The errors and warnings that this package raises on purpose."""
 
+from collections.abc import Sequence
+from typing import Any
+
 __all__ = [
     "CheckpointError",
     "IRLError",
@@ -7,6 +10,7 @@ __all__ = [
     "InputError",
     "SCFError",
     "TooLargeError",
+    "UnfinishedError",
     "UnsupportedError",
 ]
 
@@ -33,6 +37,19 @@ class SCFError(IRLError, RuntimeError):
 
 class CheckpointError(IRLError, ValueError):
     """A saved file is damaged, too new, or belongs to another problem."""
+
+
+class UnfinishedError(IRLError, RuntimeError):
+    """Training has ended on another state than the one that was asked for.
+
+    Attributes:
+        results: The states so far, with that one last.
+    """
+
+    def __init__(self, message: str, trained: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.trained = list(trained)
+        self.results: list[Any] = []
 
 
 class IRLWarning(UserWarning):

@@ -101,6 +101,11 @@ def _identity(path: PathLike) -> tuple[int, int] | str:
     return os.path.realpath(path)
 
 
+def is_same_file(first: PathLike, second: PathLike) -> bool:
+    """Whether process 0 sees one file under both paths."""
+    return bool(from_first_process(bytes([_identity(first) == _identity(second)]))[0])
+
+
 def file_exists(path: PathLike) -> bool:
     """Whether process 0 sees the file."""
     return bool(from_first_process(bytes([Path(path).exists()]))[0])

@@ -1,20 +1,33 @@
 """Whatever a user may ask to have solved, as a `Molecule`."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
+from netket_irl.chemistry import systems
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
-from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of, with_graph
+from netket_irl.chemistry.cutting import CUT
+from netket_irl.chemistry.molecule import (
+    Molecule,
+    molecule_of,
+    paths_of,
+    system_of,
+    with_graph,
+)
 from netket_irl.chemistry.pyscf_objects import is_pyscf_source
 from netket_irl.errors import InputError
 
 
-def as_molecule(problem: Any, graph: Any = None) -> Molecule:
+def as_molecule(
+    problem: Any, graph: Any = None, total_spin: float | None = None
+) -> Molecule:
     """A `Molecule`, a built-in name, a PySCF object or a NetKet fermion operator.
 
     The nodes of a `graph` are its orbitals.
     """
     molecule = _as_given(problem)
+    if total_spin is not None:
+        molecule = _with_spin(molecule, total_spin)
     if graph is None:
         return molecule
     from netket_irl.hamiltonian.graphs import require_fitting
@@ -26,6 +39,27 @@ def as_molecule(problem: Any, graph: Any = None) -> Molecule:
         )
     require_fitting(graph, molecule.one_body)
     return with_graph(molecule, graph)
+
+
+def _with_spin(molecule: Molecule, total_spin: float) -> Molecule:
+    system = system_of(molecule)
+    if len(system.n_electrons) == 1:
+        raise InputError("Spinless fermions have no total_spin. Leave it out.")
+    pinned = systems.pinned(system, systems.Request(total_spin=total_spin))
+    if system.total_spin == pinned.total_spin:
+        return molecule
+    if system.origin.get(CUT):
+        raise InputError(
+            "natural_orbitals are chosen for the pinned state, so give total_spin to "
+            "the Molecule."
+        )
+    if system.total_spin is not None:
+        raise InputError(
+            f"total_spin={total_spin} contradicts the molecule's own. Leave one out."
+        )
+    # The request names no irrep, and the molecule's own stays.
+    pinned = replace(pinned, irrep=system.irrep)
+    return molecule_of(pinned)._read_from(*paths_of(molecule))
 
 
 def _as_given(problem: Any) -> Molecule:

@@ -166,7 +166,7 @@ def from_orbitals(
         )
         pin = {"label": request.irrep, "axial": label[0], "generator": generator}
         origin[LINEAR_PIN] = pin
-    return _pinned(replace(system, origin=origin), request)
+    return pinned(replace(system, origin=origin), request)
 
 
 def from_record(
@@ -217,7 +217,7 @@ def from_record(
         if is_as_stated and record.irrep is not None and record.irrep < n_irreps:
             implied = record.irrep
         system = replace(system, implied_irrep=int(implied))
-    return _pinned(system, request)
+    return pinned(system, request)
 
 
 def _read_irrep(irrep: Any, names: tuple[str, ...]) -> tuple[int | None, int | None]:
@@ -238,7 +238,8 @@ def _read_irrep(irrep: Any, names: tuple[str, ...]) -> tuple[int | None, int | N
     )
 
 
-def _pinned(system: System, request: Request) -> System:
+def pinned(system: System, request: Request) -> System:
+    """With the request's irrep, and its total spin if it has one."""
     system = replace(system, irrep=_read_irrep(request.irrep, system.irrep_names)[0])
     if request.total_spin is not None:
         count = sum(system.n_electrons)

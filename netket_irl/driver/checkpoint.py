@@ -22,8 +22,9 @@ from netket_irl.files import PathLike, write_atomically
 # Each format only adds to the last, so older contents need no conversion. Format 2
 # added routed layouts, backflows, notes, keys of more than 32 orbitals, and entries of
 # a step's memory that have defaults. Format 3 added notes, files with no network,
-# lattice models and graphs.
-FORMAT, VERSION = "netket_irl checkpoint", 3
+# lattice models and graphs. Format 4 added the level of a file with no network, and
+# notes of a lattice's pin and of a default accuracy.
+FORMAT, VERSION = "netket_irl checkpoint", 4
 Contents = dict[str, Any]
 REOPEN = "Use netket_irl.load(path), which brings the saved molecule and model along."
 
@@ -39,10 +40,17 @@ def write(path: PathLike, contents: Contents) -> None:
     write_atomically(path, archive.pack(jax.tree.map(on_host, header | contents)))
 
 
-def write_unfitted(path: PathLike, system: Any, outcome: Outcome) -> None:
+def write_unfitted(path: PathLike, system: Any, outcome: Outcome, level: int) -> None:
     """Save a run that has no network yet."""
-    hamiltonian = {"molecule": system.to_dict()}
-    write(path, {"hamiltonian": hamiltonian, "state": None, "notes": outcome.to_dict()})
+    problem = {"hamiltonian": {"molecule": system.to_dict()}, "level": level}
+    write(path, problem | {"state": None, "notes": outcome.to_dict()})
+
+
+def level_of(contents: Contents) -> int | None:
+    """The number of states below the file's, if it tells."""
+    return (
+        len(contents["orthogonal_to"]) if contents["state"] else contents.get("level")
+    )
 
 
 def require_network(contents: Contents, path: PathLike) -> None:

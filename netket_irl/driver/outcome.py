@@ -1,6 +1,7 @@
 """What ``solve`` knows of a run beside its parameters. A checkpoint keeps it."""
 
 import hashlib
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 class Ending(NamedTuple):
     """A fresh energy, the digest of its parameters, and why training ended there.
 
-    `refined` holds the lower bounds and the distance, as plain values.
+    `refined` holds the upper bounds and the distance, as plain values.
     """
 
     energy: float
@@ -36,6 +37,8 @@ class Outcome:
         ending: That of a sampled run.
         energies: Those of its steps, for the rule that stops it; NaN where unknown.
         larger_set: A working set, with its solution, that no network is fitted on yet.
+        pin: A lattice's pinned momentum and irrep, in words.
+        is_default: Whether the accuracy and the time are those of a bare call.
     """
 
     model: str | None = None
@@ -47,6 +50,8 @@ class Outcome:
     ending: Ending | None = None
     energies: list[float] = field(default_factory=list)
     larger_set: dict[str, Any] | None = None
+    pin: str | None = None
+    is_default: bool = False
 
     def ending_of(self, state: Any) -> Ending | None:
         """The fresh energy, if it is that of the state's present parameters."""
@@ -65,6 +70,9 @@ class Outcome:
         # Up to format 2, the tree step kept the accuracy in its memory.
         if "accuracy" in contents.get("memory", {}):
             notes["accuracy"] = float(contents["memory"]["accuracy"])
+        # Up to format 3, a lattice's pin shows only as the reason for the engine.
+        pinned = re.match("only it keeps to ([^;]*)", notes.get("model_reason") or "")
+        notes.setdefault("pin", pinned and pinned[1])
         notes["ending"] = notes.get("ending") and Ending(**notes["ending"])
         notes["energies"] = list(map(float, notes.get("energies", ())))
         return cls(**notes)

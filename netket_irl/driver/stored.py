@@ -16,10 +16,11 @@ from netket_irl.driver import checkpoint as checkpoints
 from netket_irl.driver.freezing import Freezer
 from netket_irl.driver.outcome import Outcome
 from netket_irl.driver.pending import PendingStep
+from netket_irl.driver.replacing import Reserved, set_aside, stamp_of
 from netket_irl.driver.snapshot import Snapshot
 from netket_irl.driver.stepper import Stepper
 from netket_irl.errors import CheckpointError, IRLWarning
-from netket_irl.files import PathLike
+from netket_irl.files import PathLike, require_writable
 from netket_irl.step import Frozen, Step
 
 # Stands in when no optimizer is given: an update is subtracted as it is.
@@ -38,6 +39,10 @@ class StoredDriver(private.VMCHooks):
     _report: dict[str, Any] = struct.field(pytree_node=False, serialize=False)
     _reported: Snapshot | None = struct.field(pytree_node=False, serialize=False)
     _outcome: Outcome = struct.field(pytree_node=False, serialize=False)
+    # Those of the checkpoints that it has loaded or saved, and so may replace.
+    _stamps: frozenset = struct.field(
+        pytree_node=False, serialize=False, default=frozenset()
+    )
 
     @property
     def stepper(self) -> Stepper:
@@ -130,6 +135,14 @@ class StoredDriver(private.VMCHooks):
         is_masked = self._frozen_at(step_count) is not None
         return [*names, "optimizer's mask"] if is_masked else names
 
+    def _save(self, path: PathLike) -> None:
+        require_writable(path)
+        if not isinstance(path, Reserved):
+            set_aside(path, self._stamps)
+        replaced = stamp_of(path)
+        checkpoints.write(path, self.contents())
+        self._stamps = self._stamps - {replaced} | {stamp_of(path)}
+
     def restore(self, contents: checkpoints.Contents, path: PathLike) -> None:
         """:meta private:"""
         self._follow_changes()
@@ -159,6 +172,7 @@ class StoredDriver(private.VMCHooks):
         private.set_optimizer_state(self, optimizer)
         self.continue_from(count)
         self._pending, self._outcome = None, outcome
+        self._stamps |= {stamp_of(path)}
         self._store_report(report)
         own = self._unsaved(count)
         if lost := [name for name in contents.get("unsaved", ()) if name not in own]:

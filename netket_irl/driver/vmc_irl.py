@@ -27,7 +27,7 @@ from netket_irl.driver.progress import StepBar, phases_shown, progress_bar
 from netket_irl.driver.stepper import Stepper
 from netket_irl.driver.stored import WHOLE_STEPS, StoredDriver
 from netket_irl.errors import InputError, IRLError
-from netket_irl.files import PathLike, require_writable
+from netket_irl.files import PathLike
 from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.step import Eigensolver, Equations, PyTree
 
@@ -290,10 +290,10 @@ class VMC_IRL(StoredDriver):
         That is the parameters, the sampler's state, the step count, the damping and
         the working set, and for a molecule its orbitals, integrals and model shape.
         Call it between runs, or from a callback's ``on_step_end``. With several
-        processes, all must call it, and process 0 writes.
+        processes, all must call it, and process 0 writes. A checkpoint at `path` that
+        this driver has neither saved nor loaded is moved aside.
         """
-        require_writable(path)
-        checkpoints.write(path, self.contents())
+        self._save(path)
 
     def load_checkpoint(self, path: PathLike) -> None:
         """Go on from a checkpoint, in place. A refused file changes nothing.

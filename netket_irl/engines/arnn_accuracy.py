@@ -196,6 +196,7 @@ def _grown(
     growth, best = Growth(space, goal), task.saved and task.saved.trained
     outcome = task.saved.outcome if task.saved else job.outcome()
     outcome.accuracy, done = goal.accuracy, best.driver.step_count if best else 0
+    outcome.is_default = job.wishes.is_default
     # Which state is the next depends on those below it.
     problem = announced_problem(system_of(molecule), len(lower))
     verdicts = problem.verdicts(len(lower) + 1)
@@ -207,7 +208,8 @@ def _grown(
         if task.checkpoint and best:
             best.driver.save_checkpoint(task.checkpoint)
         elif task.checkpoint:
-            checkpoint.write_unfitted(task.checkpoint, system_of(molecule), outcome)
+            unfitted = system_of(molecule), outcome, len(lower)
+            checkpoint.write_unfitted(task.checkpoint, *unfitted)
 
     def keep_set(larger: SetSolution) -> None:
         outcome.larger_set = set_memory(larger) | {"sector": asdict(space.sector)}

@@ -6,7 +6,7 @@ import netket as nk
 import numpy as np
 from netket.utils import struct
 
-from netket_irl.chemistry.molecule import Molecule, system_of
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.states import announced_problem
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Outcome
@@ -35,7 +35,7 @@ def solve_at_fixed_size(molecule: Molecule, job: Job) -> list[Trained]:
     for index, task in enumerate(job.tasks):
         if task.saved:
             trained = task.saved.resumed(size)
-            molecule = trained.molecule
+            molecule = molecule_of(trained.system)
         else:
             state = _first_state(molecule, index, size, seed + index, task.earlier)
             trained = Trained(driver_above(found, molecule, state, job.outcome()))

@@ -61,8 +61,7 @@ class Job(NamedTuple):
 
     def outcome(self) -> Outcome:
         """That of a run which has yet to begin."""
-        asked = self.wishes.accuracy, self.wishes.n_parameters
-        return Outcome(self.model, self.model_reason, *asked)
+        return self.wishes.outcome(self.model, self.model_reason)
 
 
 class Engine(abc.ABC):

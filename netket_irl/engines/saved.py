@@ -24,7 +24,8 @@ def reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
         return _reopened(contents, path)
 
 
-def _reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
+def stored_system(contents: checkpoint.Contents, path: PathLike) -> System:
+    """The problem of a run that ``solve`` can take up."""
     with checkpoint.blaming(path):
         state = contents["state"]
         if "molecule" not in contents["hamiltonian"] or state and not state["model"]:
@@ -32,7 +33,12 @@ def _reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
                 f"{path} holds no molecule with a model of this package. Build the "
                 "driver as before, and call its load_checkpoint."
             )
-        system = System.from_dict(contents["hamiltonian"]["molecule"])
+        return System.from_dict(contents["hamiltonian"]["molecule"])
+
+
+def _reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
+    system, state = stored_system(contents, path), contents["state"]
+    with checkpoint.blaming(path):
         if state is None:
             return Saved(path, system, Outcome.of(contents), None)
         molecule = molecule_of(system)

@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from netket_irl.arguments import checked_count, checked_positive
+from netket_irl.driver.outcome import Outcome
 from netket_irl.engines import ENGINES, engine_named
 from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.hamiltonian.system import LATTICE, System
 from netket_irl.models.sizing import parameter_count
 
 # The ARNN's steps by default. Each is a whole fit, and the first gains the most.
 DEFAULT_FITS = 5
 # What an ARNN aims at if it is given a max_time alone.
 TIMED_ACCURACY = 1e-6
+# What a bare call goes on to if its network cannot hold the sector: in hartree, or as
+# a part of an operator's largest hopping. And the seconds that it may take for that.
+DEFAULT_ACCURACY, DEFAULT_TIME = 1e-3, 600.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Wishes:
     steps: int | None = None
     seed: int = 0
     pin: LatticePin | None = None
+    is_default: bool = False
     began: float = field(default_factory=time.monotonic)
 
     @classmethod
@@ -70,6 +76,27 @@ class Wishes:
                 f"model={self.model!r} cannot keep to {self.pin.words}. Use "
                 "model='backflow', in a new run."
             )
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether nothing says how far to go."""
+        return {self.accuracy, self.n_parameters, self.steps, self.max_time} == {None}
+
+    def by_default(self, system: System) -> "Wishes":
+        """With the default accuracy and time."""
+        unit = 1.0
+        if system.origin.get(LATTICE):
+            one_body = np.abs(system.integrals.one_body)
+            hopping = np.triu(one_body, 1).max()
+            unit = hopping or one_body.max() or np.abs(system.integrals.two_body).max()
+        accuracy = DEFAULT_ACCURACY * float(unit or 1)
+        return replace(self, accuracy=accuracy, max_time=DEFAULT_TIME, is_default=True)
+
+    def outcome(self, model: str | None, reason: str | None = None) -> Outcome:
+        """That of a run which has yet to begin."""
+        pin = self.pin and self.pin.words
+        asked = self.accuracy, self.n_parameters
+        return Outcome(model, reason, *asked, pin=pin, is_default=self.is_default)
 
     def for_engine(self, name: str) -> "Wishes":
         """With an accuracy to grow towards, if only that lets it use a `max_time`."""

@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto
-from pyscf.mcscf import casci
 
 from netket_irl.chemistry import systems
 from netket_irl.chemistry.active_space import Window
+
+CALL = "pyscf.mcscf.casci", "kernel"
 
 
 def origin_of(one_body: np.ndarray) -> dict[str, Any]:
     """A system's origin, if these are the integrals of a molecule's active space."""
     frame = inspect.currentframe()
-    while frame and frame.f_code is not casci.kernel.__code__:
+    while frame and (frame.f_globals.get("__name__"), frame.f_code.co_qualname) != CALL:
         frame = frame.f_back
     names = frame.f_locals if frame else {}
     if not np.array_equal(names.get("h1eff", ()), one_body):

@@ -1,26 +1,28 @@
 """From a molecule or a lattice to trained networks, in one call."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from netket_irl import archive
 from netket_irl.arguments import checked_count
 from netket_irl.chemistry.molecule import Molecule, molecule_of, paths_of, system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.driver.checkpoint import write_unfitted
-from netket_irl.driver.outcome import Outcome
 from netket_irl.engines import engine_named, pilot
+from netket_irl.engines.bare_call import is_beyond_exact, is_short
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.lattice_pin import LatticePin
+from netket_irl.engines.trained import Trained
 from netket_irl.engines.wishes import Wishes
-from netket_irl.errors import CheckpointError, InputError, UnsupportedError
-from netket_irl.files import PathLike, file_exists, require_run_outputs
-from netket_irl.hamiltonian.system import LINEAR_PIN, System
-from netket_irl.workflows.momenta import pinned_roots
-from netket_irl.workflows.reopening import saved_for
+from netket_irl.errors import InputError, UnfinishedError
+from netket_irl.files import PathLike
+from netket_irl.hamiltonian.system import LINEAR_PIN
+from netket_irl.workflows.linear_runs import labelled_states
+from netket_irl.workflows.reopening import resumed
 from netket_irl.workflows.result import Result, result_of, trained_of
+from netket_irl.workflows.run_files import RunFiles
 
 
 def solve(
@@ -30,6 +32,7 @@ def solve(
     graph: Any = None,
     momentum: Any = None,
     irrep: int | None = None,
+    total_spin: float | None = None,
     model: str | None = None,
     accuracy: float | None = None,
     max_time: float | None = None,
@@ -42,6 +45,11 @@ def solve(
     show_progress: bool = False,
 ) -> Result:
     """Train a network for the molecule's lowest state.
+
+    With no `accuracy`, `max_time`, `n_parameters` or `steps`, a sector of up to 20,000
+    basis states gets a network that holds it. A larger one is solved to 1 mHa, or for
+    an operator to a thousandth of its largest hopping, within ten minutes. A backflow
+    takes 300 steps, unless it was chosen for that accuracy.
 
     Args:
         molecule: A :class:`Molecule` with any pins, a PySCF object, a built-in name, or
@@ -56,10 +64,11 @@ def solve(
         irrep: Pins a lattice's state to this row of the characters in
             ``graph.space_group().little_group_irreps_readable(k)``, where ``k`` is
             `momentum` or else zero. A molecule's irrep is given to :class:`Molecule`.
+        total_spin: Pins the state's ``S``, as :class:`Molecule`'s argument does.
         model: ``"arnn"`` for a network fitted to a list of determinants, or
             ``"backflow"`` for one trained on samples, in local orbitals. By default a
-            short pilot chooses if there is an `accuracy` or a `max_time`, or an
-            operator; otherwise it is the ARNN.
+            short pilot chooses. A molecule with only `n_parameters` or `steps` gets
+            the ARNN.
         accuracy: How far the whole network's energy may lie from the exact one, in
             hartree or an operator's units. An ARNN's orbitals, set and size are then
             chosen and grown to meet it. If they fall short, a warning says so, and
@@ -77,8 +86,8 @@ def solve(
             backflow is if its energy is below the mean field's.
         out: A prefix for NetKet's ``.log`` and ``.mpack`` files.
         checkpoint: A file to save to after every fit and every larger working set, or
-            every 50 steps of a backflow.
-        resume: A checkpoint of the same molecule to go on from.
+            every 50 steps of a backflow. Another run's checkpoint is moved aside.
+        resume: A checkpoint of the same problem, pins and level to go on from.
         show_progress: Whether to draw a progress bar on standard error.
     """
     return solve_states(
@@ -88,6 +97,7 @@ def solve(
         graph=graph,
         momentum=momentum,
         irrep=irrep,
+        total_spin=total_spin,
         model=model,
         accuracy=accuracy,
         max_time=max_time,
@@ -109,6 +119,7 @@ def solve_states(
     graph: Any = None,
     momentum: Any = None,
     irrep: int | None = None,
+    total_spin: float | None = None,
     model: str | None = None,
     accuracy: float | None = None,
     max_time: float | None = None,
@@ -130,98 +141,67 @@ def solve_states(
     """
     wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
     checked_count("n_states", n_states, 1)
-    for name, path in {"out": out, "checkpoint": checkpoint, "resume": resume}.items():
-        if path is not None and not isinstance(path, str | os.PathLike):
-            raise InputError(f"{name} must be a path, got {path!r}.")
+    files = RunFiles(out, checkpoint, resume)
+    files.require_paths()
     if not isinstance(initial, Sequence | None):
         raise InputError("initial must be a list of results, the lowest state first.")
-    molecule = as_molecule(molecule, graph)
-    require_run_outputs(out, checkpoint, resume, n_states, paths_of(molecule))
+    molecule = as_molecule(molecule, graph, total_spin)
+    files.require_writable(n_states, paths_of(molecule))
     system = system_of(molecule)
     wishes = replace(wishes, pin=LatticePin.of(system, momentum, irrep))
-    solved = partial(_solved, wishes, out, checkpoint, resume, show_progress)
-    if not (pin := system.origin.get(LINEAR_PIN)):
-        return solved(molecule, n_states, initial or ())
-    if out or checkpoint or resume:
-        raise UnsupportedError(
-            f"irrep={pin['label']!r} may take several networks, so it has no log or "
-            "checkpoint. Use Result.save afterwards, or name an abelian irrep."
-        )
-    return pinned_roots(system, n_states, solved, initial or ())
+    solved = partial(_solved, wishes, show_progress)
+    if system.origin.get(LINEAR_PIN):
+        return labelled_states(system, n_states, solved, initial or (), files)
+    return solved(files, molecule, n_states, initial or ())
 
 
 def _solved(
     wishes: Wishes,
-    out: PathLike | None,
-    checkpoint: PathLike | None,
-    resume: PathLike | None,
     show_progress: bool,
+    files: RunFiles,
     molecule: Molecule,
     n_states: int,
     initial: Sequence[Result],
 ) -> list[Result]:
+    """A bare call tries a network that holds the sector, and else has an accuracy."""
     system, earlier = system_of(molecule), dict(enumerate(map(trained_of, initial)))
     saved: dict[int, Saved] = {}
-    if resume:
-        wishes, saved = _resumed(resume, system, n_states, wishes)
+    if files.resume:
+        wishes, saved = resumed(files.resume, system, n_states, wishes)
     wishes.require_consistent()
-    is_long = wishes.accuracy or wishes.max_time
-    if checkpoint and is_long and not (saved or file_exists(checkpoint)):
-        # So that a run which is stopped during its set-up can be resumed too.
-        begun = Outcome(wishes.model, accuracy=wishes.accuracy)
-        write_unfitted(checkpoint, system, begun)
+    if wishes.is_bare and not saved and is_beyond_exact(molecule, wishes):
+        wishes = wishes.by_default(system)
+    tasks = []
+    for k in range(n_states):
+        own = files.of_state(k)
+        path = own.reserved(is_resumed=not k or k in saved)
+        tasks.append(Task(own.out, path, saved.get(k), earlier.get(k)))
+    found = _trained(molecule, wishes, tasks, show_progress)
+    if wishes.is_bare and archive.agreed(any(is_short(x, wishes) for x in found)):
+        wishes = replace(wishes.by_default(system), model=pilot.ARNN)
+        for k, task in enumerate(tasks):
+            tasks[k] = Task(task.out, files.of_state(k).reserved(is_resumed=False))
+        found = _trained(molecule, wishes, tasks, show_progress)
+    return [result_of(x) for x in found]
 
+
+def _trained(
+    molecule: Molecule, wishes: Wishes, tasks: list[Task], show_progress: bool
+) -> list[Trained]:
+    system, (_, path, saved, _) = system_of(molecule), tasks[0]
+    if path and not saved and (wishes.accuracy or wishes.max_time):
+        # So that a run which is stopped during its set-up can be resumed too.
+        write_unfitted(path, system, wishes.outcome(wishes.model), 0)
     if saved and wishes.model:
         engine_named(wishes.model).require_able(system)
-        choice = pilot.Choice(wishes.model, saved[0].outcome.model_reason, system)
+        choice = pilot.Choice(wishes.model, saved.outcome.model_reason, system)
     else:
-        choice = pilot.choose(molecule, n_states, wishes)
-    tasks = [
-        Task(_path(out, k), _path(checkpoint, k), saved.get(k), earlier.get(k))
-        for k in range(n_states)
-    ]
-    job = Job(
-        wishes.for_engine(choice.model),
-        tasks,
-        choice.model,
-        choice.reason,
-        show_progress,
-    )
+        choice = pilot.choose(molecule, len(tasks), wishes)
+    wishes = wishes.for_engine(choice.model)
+    job = Job(wishes, tasks, choice.model, choice.reason, show_progress)
     start = molecule if choice.system is system else molecule_of(choice.system)
-    return [result_of(x) for x in engine_named(choice.model).solve(start, job)]
-
-
-def _path(path: PathLike | None, state: int) -> PathLike | None:
-    return f"{path}.{state}" if path and state else path
-
-
-def _resumed(
-    path: PathLike, system: System, n_states: int, wishes: Wishes
-) -> tuple[Wishes, dict[int, Saved]]:
-    """The wishes with the saved engine and accuracy, and each state's saved work."""
-    first = saved_for(path, system)
-    model = first.trained.model if first.trained else first.outcome.model
-    saved = {0: first} if first.trained or first.outcome.larger_set else {}
-    if saved and wishes.model not in (None, model):
-        raise CheckpointError(
-            f"{path} holds model={model!r}, which cannot become {wishes.model!r}. "
-            "Leave model out, or start afresh."
-        )
-    pin, trained = wishes.pin, first.trained
-    if pin and trained and not pin.is_kept_by(trained.state.model):
-        raise CheckpointError(
-            f"{path} holds a state that was not pinned to {pin.words}. Leave the pin "
-            "out, or start afresh."
-        )
-    # A file above a state that has no network is left from another run.
-    for k in range(1, n_states):
-        if k - 1 in saved and saved[k - 1].trained and file_exists(f"{path}.{k}"):
-            saved[k] = saved_for(f"{path}.{k}", system)
-    accuracy = wishes.accuracy or first.outcome.accuracy
-    is_fixed = saved and model and not (accuracy or engine_named(model).is_timed)
-    if is_fixed and wishes.max_time:
-        raise InputError(
-            f"{path} holds a network of a fixed size, which max_time cannot bound. "
-            "Bound the run by steps, or start afresh."
-        )
-    return replace(wishes, model=wishes.model or model, accuracy=accuracy), saved
+    try:
+        return engine_named(choice.model).solve(start, job)
+    except UnfinishedError as error:
+        error.results = [result_of(x) for x in error.trained]
+        raise

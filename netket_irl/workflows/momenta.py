@@ -15,12 +15,13 @@ import numpy as np
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import digest_of
+from netket_irl.engines.locality import turned
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.fock import angular_momentum
 from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.hamiltonian.system import LINEAR_PIN, System
-from netket_irl.workflows.result import Result
+from netket_irl.workflows.result import Result, trained_of
 
 # How far a squared momentum may lie from its eigenvalue, in an exact state and in an
 # inexact one. The eigenvalues within one irrep are at least 2 apart.
@@ -191,7 +192,10 @@ def _split(molecule: Molecule, momenta: list[Momentum]) -> Molecule:
 
 def _on(molecule: Molecule, root: Result, impurity: float) -> Result:
     """A root of the split Hamiltonian, with its energy taken on the true one."""
-    lower = root.driver.stepper.lower_states
+    lower, trained = root.driver.stepper.lower_states, trained_of(root)
+    if trained.rotation is not None:
+        labels = trained.system.orbital_irreps
+        molecule = molecule_of(turned(system_of(molecule), trained.rotation, labels))
     driver = VMC_IRL(
         molecule.hamiltonian, variational_state=root.state, orthogonal_to=lower
     )

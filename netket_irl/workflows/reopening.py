@@ -1,20 +1,22 @@
-"""From a molecular checkpoint to a result."""
+"""From a molecular checkpoint to a result, or to the start of a resumed run."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from netket_irl import archive
+from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP
 from netket_irl.driver import checkpoint
+from netket_irl.engines import engine_named
 from netket_irl.engines.base import Saved
-from netket_irl.engines.saved import reopened
-from netket_irl.errors import CheckpointError
-from netket_irl.files import PathLike
+from netket_irl.engines.saved import reopened, stored_system
+from netket_irl.engines.wishes import Wishes
+from netket_irl.errors import CheckpointError, InputError
+from netket_irl.files import PathLike, file_exists
 from netket_irl.hamiltonian.graphs import is_same_graph
-from netket_irl.hamiltonian.system import LATTICE, LINEAR_PIN, System
+from netket_irl.hamiltonian.system import CALLER, LINEAR_PIN, System
+from netket_irl.workflows.alignment import rotation_to
 from netket_irl.workflows.result import Result, result_of
-
-# In hartree. Two Hartree-Fock runs on one molecule give spectra that agree better.
-SAME_SPECTRUM = 1e-6
-# As a part of an operator's largest term: the rounding of two rotations.
-SAME_TERMS = 1e-10
 
 
 def load(path: PathLike) -> Result:
@@ -33,36 +35,91 @@ def load(path: PathLike) -> Result:
     return result_of(trained)
 
 
-def saved_for(path: PathLike, system: System) -> Saved:
-    """The checkpoint, if it is for this molecule in any orbitals, or this lattice."""
-    saved = reopened(checkpoint.read(path), path)
-    on_sites = any(x.origin.get(LATTICE) for x in (system, saved.system))
-    ours, theirs = (_invariants(x, on_sites) for x in (system, saved.system))
-    tolerance = SAME_TERMS * np.abs(ours[1]).max() if on_sites else SAME_SPECTRUM
-    if ours[0] != theirs[0] or np.abs(ours[1] - theirs[1]).max() > tolerance:
+def resumed(
+    path: PathLike, system: System, n_states: int, wishes: Wishes
+) -> tuple[Wishes, dict[int, Saved]]:
+    """The wishes with the saved engine and accuracy, and each state's saved work."""
+    first = _saved_state(path, system, 0, wishes)
+    model = first.trained.model if first.trained else first.outcome.model
+    saved = {0: first} if first.trained or first.outcome.larger_set else {}
+    if saved and wishes.model not in (None, model):
+        raise CheckpointError(
+            f"{path} holds model={model!r}, which cannot become {wishes.model!r}. "
+            "Leave model out, or start afresh."
+        )
+    # A file above a state that has no network is left from another run.
+    for k in range(1, n_states):
+        if k - 1 in saved and saved[k - 1].trained and file_exists(f"{path}.{k}"):
+            saved[k] = _saved_state(f"{path}.{k}", system, k, wishes)
+            _require_same_run(saved[k], first)
+    if first.outcome.is_default and wishes.is_bare:
+        wishes = wishes.by_default(system)
+    accuracy = wishes.accuracy or first.outcome.accuracy
+    is_fixed = saved and model and not (accuracy or engine_named(model).is_timed)
+    if is_fixed and wishes.max_time:
+        raise InputError(
+            f"{path} holds a network of a fixed size, which max_time cannot bound. "
+            "Bound the run by steps, or start afresh."
+        )
+    return replace(wishes, model=wishes.model or model, accuracy=accuracy), saved
+
+
+def contents_for(path: PathLike, system: System) -> checkpoint.Contents:
+    """A checkpoint of this very problem, with the way back to its given orbitals."""
+    contents = checkpoint.read(path)
+    saved = stored_system(contents, path)
+    rotation = rotation_to(saved, system) if _pins(saved) == _pins(system) else None
+    if (rotation := archive.agreed(rotation)) is None:
         raise CheckpointError(
             f"{path} is for another Hamiltonian or state. Give the same input and "
             "options, or start afresh."
         )
-    if system.graph is not None and not is_same_graph(system.graph, saved.system.graph):
+    if system.graph is not None and not is_same_graph(system.graph, saved.graph):
         raise CheckpointError(
             f"{path} was not trained with this graph. Leave graph out, or start afresh."
         )
+    known = saved.origin.get(CALLER, np.eye(len(rotation)))
+    if not np.allclose(rotation, known, rtol=0, atol=NEGLIGIBLE_OVERLAP):
+        contents["hamiltonian"]["molecule"]["origin"][CALLER] = rotation
+    return contents
+
+
+def _pins(system: System) -> tuple:
+    # Where all orbitals have one label, a pinned irrep excludes nothing.
+    irrep = system.irrep if any(system.orbital_irreps) else None
+    return irrep, system.total_spin, system.origin.get(LINEAR_PIN, {}).get("axial")
+
+
+def _saved_state(path: PathLike, system: System, level: int, wishes: Wishes) -> Saved:
+    contents = contents_for(path, system)
+    saved = reopened(contents, path)
+    if (found := checkpoint.level_of(contents)) not in (None, level):
+        raise CheckpointError(
+            f"{path} holds state {found}, counted from 0, but state {level} is sought. "
+            "Resume from the lowest state's file, or open this with netket_irl.load."
+        )
+    pin, trained = wishes.pin, saved.trained
+    if trained and pin and not pin.is_kept_by(trained.state.model):
+        raise CheckpointError(
+            f"{path} holds a state that was not pinned to {pin.words}. Give the pins "
+            "of its own run, or start afresh."
+        )
+    if trained and not pin and saved.outcome.pin:
+        raise CheckpointError(
+            f"{path} holds a state that was pinned to {saved.outcome.pin}. Give that "
+            "pin, or start afresh."
+        )
+    saved.outcome.pin = pin and pin.words
     return saved
 
 
-def _invariants(system: System, on_sites: bool) -> tuple[tuple, np.ndarray]:
-    """What tells two problems apart, whatever orbitals a solver has turned them to."""
-    integrals, n = system.integrals, system.integrals.n_orbitals
-    if on_sites and (lattice := system.lattice):
-        parts = [lattice.hopping.ravel(), lattice.repulsion.ravel()]
-    elif on_sites:
-        parts = [integrals.one_body.ravel(), integrals.two_body.ravel()]
-    else:
-        matrices = integrals.one_body, integrals.two_body.reshape(n * n, n * n)
-        parts = [np.linalg.eigvalsh(x) for x in matrices]
-    numbers = np.hstack([integrals.constant, *parts])
-    # Where all orbitals have one label, a pinned irrep excludes nothing.
-    irrep = system.irrep if any(system.orbital_irreps) else None
-    pins = irrep, system.total_spin, system.origin.get(LINEAR_PIN, {}).get("axial")
-    return (n, system.n_electrons, pins, len(numbers)), numbers
+def _require_same_run(upper: Saved, lowest: Saved) -> None:
+    """The states of one run share their engine and orbitals."""
+    engines = {
+        x.trained.model if x.trained else x.outcome.model for x in (upper, lowest)
+    }
+    matrices = upper.system.integrals.one_body, lowest.system.integrals.one_body
+    if len(engines) > 1 or not np.array_equal(*matrices):
+        raise CheckpointError(
+            f"{upper.path} is left from another run than {lowest.path}. Move it away."
+        )

@@ -47,6 +47,7 @@ LATER = (
     "s2_error",
     "truncation_correction",
 )
+PASSED_ON = ("model", "n_parameters", "accuracy", "max_time", "steps", "seed")
 NOTES = ("warnings", "change")
 # So far from the first point to the next, a geometry has no special symmetry.
 GENERIC = 0.382
@@ -110,7 +111,7 @@ def scan(
     parse_geometry(_filled(template, 1.0))
     wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
     wishes.require_consistent()
-    asked = {k: x for k, x in vars(wishes).items() if k not in ("began", "pin")}
+    asked = {name: getattr(wishes, name) for name in PASSED_ON}
     for ending in ("csv", "json", "png") if out else ():
         require_writable(f"{out}.{ending}")
 

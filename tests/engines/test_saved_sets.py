@@ -85,8 +85,9 @@ def test_a_set_that_has_outgrown_the_last_fit_is_kept_beside_it(tmp_path, monkey
     assert_met(result, 1e-9)
 
 
-def test_format_3_still_opens_and_runs_on(monkeypatch):
-    path = CHECKPOINTS / "format-3-unfitted.ckpt"
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_set_still_opens_and_runs_on(version, monkeypatch):
+    path = CHECKPOINTS / f"format-{version}-unfitted.ckpt"
     result, first_size = resumed_from(path, monkeypatch)
     assert first_size == saved_size(path)
     assert_met(result, 1e-4)

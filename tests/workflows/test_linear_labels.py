@@ -85,12 +85,10 @@ def test_an_impossible_label_is_refused(atom, options, words):
         irl.solve(irl.Molecule(atom, **options))
 
 
-def test_what_cannot_keep_to_the_label_refuses_it(tmp_path):
+def test_what_cannot_keep_to_the_label_refuses_it():
     molecule = irl.Molecule(LITHIUM_HYDRIDE, irrep="Pi")
     with pytest.raises(UnsupportedError, match="Only solve"):
         irl.models.FermionicARNN.for_molecule(molecule)
-    with pytest.raises(UnsupportedError, match="no log or checkpoint"):
-        irl.solve(molecule, checkpoint=tmp_path / "pi")
     with pytest.raises(UnsupportedError, match="pinned irrep"):
         irl.solve(molecule, model="backflow")
 
