@@ -7,7 +7,14 @@ import numpy as np
 from pyscf import gto
 
 from netket_irl.chemistry import point_group
+from netket_irl.chemistry.basis_functions import mole_of
+from netket_irl.chemistry.states import irrep_of
 from netket_irl.errors import InputError
+from netket_irl.fock import angular_momentum
+from netket_irl.fock.matrix import SetMatrix
+from netket_irl.fock.sector import Sector
+from netket_irl.hamiltonian.system import System
+from netket_irl.selected_ci.eigenstates import SparseState
 
 # PySCF's names in Dooh and Coov. A1 and A2 are left to C2v, whose irreps they name too.
 PYSCF_NAME = re.compile(r"a([12])([gu])|e([1-9]\d?)([gu]?)([xy]?)")
@@ -22,6 +29,10 @@ SUBDUCED = {
 # The rotation may take this much of an active orbital out of the active space. An open
 # shell's core is that far from round.
 LEAK = 1e-2
+TERMS = ("Sigma", "Pi", "Delta", "Phi")
+# A state's momentum is read from so many of its leading determinants. Its square may
+# then lie this far from a level's, which are at least 4 apart in one irrep.
+LEADING, PURE = 10_000, 0.5
 
 
 def read_label(irrep: Any) -> tuple[int, str] | None:
@@ -44,6 +55,38 @@ def label_of(axial: int, abelian: str) -> str:
     parity = abelian[-1] if abelian[-1] in SUBDUCED else ""
     is_sine = abelian == SUBDUCED[parity][axial % 2][1]
     return f"E{axial}{parity}{'xy'[is_sine]}" if axial else f"A{1 + is_sine}{parity}"
+
+
+def axial_of(generator: np.ndarray, state: SparseState, system: System) -> float:
+    """The root of ``<Lz^2>``, for a state on determinants."""
+    kept = np.sort(np.argsort(-np.abs(state.vector))[:LEADING])
+    sector = Sector(len(generator), system.n_electrons)
+    operator = angular_momentum.squared([generator])
+    matrix = SetMatrix.from_integrals(operator, sector, state.keys[kept])
+    return abs(matrix.offset + matrix.quotient(state.vector[kept])) ** 0.5
+
+
+def term_of(system: System, state: SparseState) -> str | None:
+    """The state's label, if the molecule is linear and the state has a definite one."""
+    origin, n = system.origin, system.integrals.n_orbitals
+    if system.group not in ("C2v", "D2h") or "functions" not in origin:
+        return None
+    mol, order = mole_of(origin["functions"])
+    active = np.array(origin["orbitals"])[order, origin["n_core"] :][:, :n]
+    try:
+        generator = axial_generator(mol, active, system.orbital_irreps, None)
+    except InputError:
+        return None
+    abelian = system.irrep_names[irrep_of(system, state)]
+    parity = abelian[-1] if abelian[-1] in SUBDUCED else ""
+    odd, root = abelian in SUBDUCED[parity][1], axial_of(generator, state, system)
+    axial = odd + 2 * round((root - odd) / 2)
+    if abs(root**2 - axial**2) > PURE:
+        return None
+    if axial >= len(TERMS):
+        return label_of(axial, abelian)
+    sign = "" if axial else "+-"[SUBDUCED[parity][0].index(abelian)]
+    return f"{TERMS[axial]}{parity and '_'}{parity}{sign}"
 
 
 def axial_generator(

@@ -53,7 +53,8 @@ class Molecule:
             linear molecule also takes ``"A1g"``, ``"E2gx"``, ``"Sigma+"`` or ``"Pi"``.
         total_spin: The state's ``S``: 0 for a singlet, 0.5 for a doublet.
         natural_orbitals: How many active orbitals to keep: the occupied ones, and the
-            fullest of MP2's natural orbitals. It needs atoms or a mean field.
+            fullest natural orbitals of the states that are asked for. It needs atoms or
+            a mean field.
 
     Example:
         >>> water = Molecule("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", frozen_core=True)
@@ -324,7 +325,7 @@ class Molecule:
 
     @property
     def truncation_correction(self) -> float | None:
-        """MP2's energy of what `natural_orbitals` cut, which no other energy holds."""
+        """The lowest state's estimated energy in what `natural_orbitals` has cut."""
         return self._system.origin.get("truncation_correction")
 
     @property

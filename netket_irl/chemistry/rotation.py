@@ -74,6 +74,12 @@ def rotated(
     return replace(system, integrals=integrals, origin=origin, uncut=None)
 
 
+def turned_to(system: System, rotation: np.ndarray) -> System:
+    """:func:`rotated`, for new orbitals that keep the irreps apart."""
+    labels = np.array(system.orbital_irreps)[np.abs(rotation).argmax(axis=0)]
+    return rotated(system, rotation, tuple(labels))
+
+
 def _relabelled(
     system: System, rotation: np.ndarray, labels: tuple[int, ...]
 ) -> System:

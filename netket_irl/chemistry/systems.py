@@ -12,12 +12,12 @@ from netket_irl.arguments import whole_number
 from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import linear, mean_field, point_group
 from netket_irl.chemistry.basis import require_core
+from netket_irl.chemistry.basis_functions import functions_of
 from netket_irl.chemistry.cutting import first_cut
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.rounding import with_whole_sets
 from netket_irl.chemistry.stability import stabilised
 from netket_irl.chemistry.state_virtuals import Uncut
-from netket_irl.chemistry.writers import functions_of
 from netket_irl.errors import InputError, TooLargeError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import LINEAR_PIN, System, labelled

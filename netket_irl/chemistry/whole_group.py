@@ -42,7 +42,7 @@ class WholeGroup:
         if not (mol.natm and isinstance(mol, gto.Mole)):
             return cls()
         found = list(_operations(mol))
-        if all(np.allclose(x @ x, np.eye(3), atol=INVOLUTION) for x, _ in found):
+        if all(_is_involution(x) for x, _ in found):
             return cls()
         dual = orbitals.T @ mol.intor_symmetric("int1e_ovlp")
         images = [_on_basis(mol, *operation) for operation in found]
@@ -67,6 +67,21 @@ class WholeGroup:
     def leaks(self, values: np.ndarray) -> np.ndarray:
         """How much the average changes a number that each orbital has."""
         return np.abs(np.diag(self.averaged(np.diag(1.0 * values))) - values)
+
+
+def asymmetry(mol: gto.Mole) -> float:
+    """How far, in bohr, an operation that makes states degenerate misses an atom."""
+    points = mol.atom_coords() - mol.atom_coords().mean(axis=0)
+    misses = (
+        np.linalg.norm(points @ matrix.T - points[atoms], axis=1).max()
+        for matrix, atoms in _operations(mol)
+        if not _is_involution(matrix)
+    )
+    return float(max(misses, default=0))
+
+
+def _is_involution(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix @ matrix, np.eye(3), atol=INVOLUTION)
 
 
 def _operations(mol: gto.Mole) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -64,6 +64,18 @@ def _debye(components: list[float]) -> str:
     return " ".join(f"{round(x, 5) + 0.0:.5f}" for x in components) + " D"
 
 
+def label_of(state: dict[str, Any]) -> str:
+    """The irrep, with a linear molecule's own label."""
+    linear = state["linear_label"]
+    return (state["irrep"] or "-") + (f" ({linear})" if linear else "")
+
+
+def _degeneracy(state: dict[str, Any]) -> str:
+    if (count := state["degeneracy"]) == 1:
+        return "1"
+    return f"{count or 'unknown'}; the values are one state's, and errors cover all"
+
+
 def _steps(state: dict[str, Any]) -> str:
     return f"{state['n_steps']} step{'s' * (state['n_steps'] != 1)}"
 
@@ -124,12 +136,14 @@ def _state_rows(state: dict[str, Any], system: "System") -> list[tuple[str, str]
         )
     rows += [
         ("Parameters", str(state["n_parameters"])),
-        ("Irrep", state["irrep"] or "no labels"),
+        ("Irrep", label_of(state) if state["irrep"] else "no labels"),
+        ("Degeneracy", _degeneracy(state)),
         ("<S^2>", _with_error(state["s2"], state["s2_error"], 6)),
     ]
     cut = " (on the working set)" if is_cut else ""
     if state["dipole"] is not None:
-        rows.append(("Dipole", _debye(state["dipole"]) + cut))
+        spread = f" +- {_debye(state['dipole_error'])}" * (state["degeneracy"] != 1)
+        rows.append(("Dipole", _debye(state["dipole"]) + spread + cut))
     if state["transition_dipole"] is not None:
         strength = round(state["oscillator_strength"], 6) + 0.0
         moment = f"transition dipole {_debye(state['transition_dipole'])}"
@@ -166,6 +180,7 @@ def _sampled_rows(state: dict[str, Any], system: "System") -> list[tuple[str, st
             f"{state['variance']:.3g}{unit and ' Ha^2'} (0 for an eigenstate)",
         ),
         ("Parameters", str(state["n_parameters"])),
+        ("Degeneracy", "unknown; the errors below are those of this one state"),
         ("<S^2>", _with_error(state["s2"], state["s2_error"], 4)),
     ]
     if state["dipole"] is not None:
@@ -204,7 +219,7 @@ def _remark(row: dict[str, Any]) -> str:
 def scan_table(rows: list[dict[str, Any]]) -> str:
     """What ``scan`` prints."""
     others = [key for key in NAMES if key in rows[0]]
-    header = f"{'value':>9}{'energy (Ha)':>19}{'+-':>9}{'<S^2>':>8}{'irrep':>6}"
+    header = f"{'value':>9}{'energy (Ha)':>19}{'+-':>9}{'<S^2>':>8}{'irrep':>16}"
     is_estimated = any(
         row["energy_error"] and row["fci_estimate"] is not None for row in rows
     )
@@ -214,7 +229,7 @@ def scan_table(rows: list[dict[str, Any]]) -> str:
         line = f"{row['value']:>9g}"
         if row["energy"] is not None:
             line += f"{row['energy']:>19.10f}{row['energy_error']:>9.1g}"
-            line += f"{row['s2']:>8.3f}{row['irrep'] or '-':>6}"
+            line += f"{row['s2']:>8.3f}{label_of(row):>16}"
             if is_estimated and row["fci_estimate"] is None:
                 line += f"{'-':>17}{'-':>9}"
             elif is_estimated:

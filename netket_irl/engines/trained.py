@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from netket_irl.chemistry import linear
 from netket_irl.chemistry.molecule import molecule_of
 from netket_irl.driver import VMC_IRL, molecular
 from netket_irl.driver.outcome import digest_of
 from netket_irl.engines import DEFAULT, engine_named, owner_of
 from netket_irl.engines.correlations import Correlations
+from netket_irl.engines.degeneracy import Degeneracy
 from netket_irl.engines.entanglement import Entanglement
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.fock import ci_array
@@ -112,6 +114,12 @@ class Trained:
         moved._known = {name: self._known[name] for name in kept}
         return moved
 
+    def showing(self, readout: Readout) -> "Trained":
+        """The same problem, with the properties of another of its states."""
+        other = copy.copy(self)
+        other._known = {"readout": readout}
+        return other
+
     @_remembered
     def readout(self) -> Readout:
         """The properties, in the network's orbitals."""
@@ -132,6 +140,19 @@ class Trained:
                 stacklevel=4,
             )
         return estimate
+
+    @_remembered
+    def degeneracy(self) -> Degeneracy:
+        """Its level."""
+        return Degeneracy(self)
+
+    @_remembered
+    def linear_label(self) -> str | None:
+        """That of a linear molecule's listed state."""
+        readout = self.readout()
+        return (
+            linear.term_of(self.system, readout.vector) if readout.is_listed else None
+        )
 
     def correlations(self) -> Correlations:
         """Between the caller's orbitals, from as many samples as the state now has."""

@@ -12,6 +12,7 @@ from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fock import density
 from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
+from netket_irl.fock.sector import Sector
 from netket_irl.models.network import TreeNetwork
 from netket_irl.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
@@ -36,6 +37,17 @@ class SetReadout(Readout):
         self._energy, self._estimate_fci = energy, estimate_fci
         self._sector = network.reading.sector
         self._keys = objective.solution.matrix.keys
+
+    def of_vector(self, vector: SparseState) -> "SetReadout":
+        """The spin and densities of another state, given on determinants."""
+        other = SetReadout(
+            self._network, self.objective, self._energy, self._estimate_fci
+        )
+        plain = Sector(self._sector.n_orbitals, self._sector.n_particles)
+        matrix = SetMatrix.spin_squared(plain, vector.keys)
+        squared = Measured(matrix.offset + matrix.quotient(vector.vector), 0.0)
+        vars(other).update(vector=vector, spin_squared=squared)
+        return other
 
     @property
     def energy(self) -> Measured:

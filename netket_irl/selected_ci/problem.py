@@ -72,6 +72,10 @@ class Problem:
         )
         return found if is_beaten else quick
 
+    def exact_states(self, count: int) -> list[Candidate]:
+        """Up to `count` of the lowest states, from whole sectors of any size."""
+        return [verdict.best for verdict in self._contest(count, True).verdicts()]
+
     def quick_states(self, count: int) -> list[Candidate]:
         """The same from a search that may miss a state, or give too few."""
         if len(self._known.quick) < count:

@@ -1,5 +1,7 @@
 """What a result tells of its caller's orbitals: correlations and entanglement."""
 
+import copy
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +24,21 @@ class Analysis:
 
     _trained: Trained
 
+    def _show(self, trained: Trained) -> None:
+        raise NotImplementedError
+
+    def _spread(
+        self, measure: Callable[[Any], Any], is_linear: bool = True, unit: Any = 1.0
+    ) -> Any:
+        """The range of a property over the level. One electron adds up to a `unit`."""
+
+        def of_state(trained: Trained) -> Any:
+            other = copy.copy(self)
+            other._show(trained)
+            return measure(other)
+
+        return self._trained.degeneracy().spread(of_state, is_linear, unit)
+
     def spin_correlations(self) -> np.ndarray:
         """``<S_p . S_q>`` between the caller's sites or orbitals. It sums to ``<S^2>``.
 
@@ -32,7 +49,8 @@ class Analysis:
 
     def spin_correlations_error(self) -> np.ndarray:
         """The errors of :meth:`spin_correlations`, meant as :meth:`rdm1_error` is."""
-        return self._trained.correlations().error_of("spin")
+        spread = self._spread(lambda x: x.spin_correlations())
+        return self._trained.correlations().error_of("spin") + spread
 
     def charge_correlations(self, *, connected: bool = True) -> np.ndarray:
         """``<n_p n_q> - <n_p><n_q>``, or unless `connected` the first term alone."""
@@ -40,7 +58,10 @@ class Analysis:
 
     def charge_correlations_error(self, *, connected: bool = True) -> np.ndarray:
         """The errors of :meth:`charge_correlations`, meant as :meth:`rdm1_error` is."""
-        return self._trained.correlations().error_of("charge", connected)
+        spread = self._spread(
+            lambda x: x.charge_correlations(connected=connected), not connected
+        )
+        return self._trained.correlations().error_of("charge", connected) + spread
 
     def structure_factor(self, kind: str, momenta: Any = None) -> StructureFactor:
         """``sum_pq exp(i k (r_p - r_q)) C[p, q] / n``, with the graph's positions.
@@ -58,7 +79,13 @@ class Analysis:
                 "A structure factor needs the sites' positions. Give solve a graph "
                 "that is a nk.graph.Lattice, such as nk.graph.Square(4)."
             )
-        return structure_factor(self._trained.correlations().of(kind), graph, momenta)
+
+        def of(result: Analysis) -> StructureFactor:
+            estimates = result._trained.correlations().of(kind)
+            return structure_factor(estimates, graph, momenta)
+
+        found, spread = of(self), self._spread(lambda x: of(x).values, kind == "spin")
+        return found._replace(errors=found.errors + spread)
 
     def plot_correlations(self, path: PathLike | None = None) -> "Figure":
         """The correlations as a Matplotlib figure, which is saved if a `path` is given.
@@ -80,7 +107,8 @@ class Analysis:
 
     def orbital_entropies_error(self) -> np.ndarray:
         """The errors of :meth:`orbital_entropies`, meant as :meth:`rdm1_error` is."""
-        return self._trained.entanglement().entropies[1].copy()
+        spread = self._spread(lambda x: x.orbital_entropies(), is_linear=False)
+        return self._trained.entanglement().entropies[1] + spread
 
     def mutual_information(self) -> np.ndarray:
         """``s_p + s_q - s_pq``, and 0 on the diagonal. Some programs give half of it.
@@ -92,7 +120,8 @@ class Analysis:
 
     def mutual_information_error(self) -> np.ndarray:
         """The errors of :meth:`mutual_information`, meant as :meth:`rdm1_error` is."""
-        return self._trained.entanglement().information[1].copy()
+        spread = self._spread(lambda x: x.mutual_information(), is_linear=False)
+        return self._trained.entanglement().information[1] + spread
 
     def plot_entanglement(self, path: PathLike | None = None) -> "Figure":
         """The entropies and the mutual information, saved if a `path` is given."""

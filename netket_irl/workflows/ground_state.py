@@ -7,6 +7,7 @@ from typing import Any
 
 from netket_irl import archive
 from netket_irl.arguments import checked_count
+from netket_irl.chemistry.cutting import for_states
 from netket_irl.chemistry.molecule import Molecule, molecule_of, paths_of, system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.driver.checkpoint import write_unfitted
@@ -147,7 +148,9 @@ def solve_states(
         raise InputError("initial must be a list of results, the lowest state first.")
     molecule = as_molecule(molecule, graph, total_spin)
     files.require_writable(n_states, paths_of(molecule))
-    system = system_of(molecule)
+    system = for_states(system_of(molecule), n_states)
+    if system is not system_of(molecule):
+        molecule = molecule_of(system)
     wishes = replace(wishes, pin=LatticePin.of(system, momentum, irrep))
     solved = partial(_solved, wishes, show_progress)
     if system.origin.get(LINEAR_PIN):

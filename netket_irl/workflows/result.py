@@ -7,16 +7,17 @@ import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.chemistry.linear import label_of
+from netket_irl.chemistry import linear
+from netket_irl.chemistry.cutting import cut_of
 from netket_irl.chemistry.molecule import Molecule, molecule_of
-from netket_irl.chemistry.rotation import rotated
+from netket_irl.chemistry.rotation import turned_to
 from netket_irl.chemistry.states import irrep_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.engines.saved import reopened
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
-from netket_irl.fock import angular_momentum, ci_array, density
+from netket_irl.fock import ci_array, density
 from netket_irl.hamiltonian.system import LINEAR_PIN
 from netket_irl.readout import Readout
 from netket_irl.refinement.refined import Refined
@@ -81,6 +82,8 @@ class Result(Analysis, Exports, ArrayLike):
         status = "converged" if self.converged else "not converged"
         if (is_met := self.accuracy_met) is not None:
             status = f"accuracy {self.accuracy:g} {'met' if is_met else 'not met'}"
+        if label := self.linear_label:
+            status += f", {label}"
         return (
             f"Result(energy={self.energy:.10f}{error}{self._system.unit}, {status}, "
             f"model={self.model!r}, {self.state.n_parameters} parameters, "
@@ -102,9 +105,7 @@ class Result(Analysis, Exports, ArrayLike):
         """The molecule in the orbitals of the density matrices and the CI array."""
         if self._rotation is None:
             return self.molecule
-        labels = np.array(self._system.orbital_irreps)[np.abs(self._rotation).argmax(1)]
-        given = rotated(self._system, self._rotation.T, tuple(labels))
-        return self._tied(molecule_of(given))
+        return self._tied(molecule_of(turned_to(self._system, self._rotation.T)))
 
     @property
     def state(self) -> nk.vqs.VariationalState:
@@ -169,7 +170,7 @@ class Result(Analysis, Exports, ArrayLike):
 
     @property
     def refined(self) -> Refined | None:
-        """A backflow's lower bounds and distance from exact, as from :func:`refine`.
+        """A backflow's upper bounds and distance from exact, as from :func:`refine`.
 
         A run has them if it had a `max_time`, or took 100 steps.
         """
@@ -198,8 +199,26 @@ class Result(Analysis, Exports, ArrayLike):
 
     @property
     def s2_error(self) -> float:
-        """The standard error of :attr:`s2`, 0 for an exact sum."""
-        return self._readout().spin_squared.error
+        """The standard error of :attr:`s2`, plus its range over a degenerate level."""
+        return float(self._readout().spin_squared.error + self._spread(lambda x: x.s2))
+
+    @property
+    def degeneracy(self) -> int | None:
+        """How many states with these electron numbers and pins share the level.
+
+        ``None`` if that is unknown: for a backflow, for more than eight, and where cut
+        sets cannot tell. An ARNN's properties are those of one of the states, and
+        their errors cover all.
+        """
+        return self._trained.degeneracy().size
+
+    @property
+    def truncation_correction(self) -> float | None:
+        """An estimate of this state's energy in what `natural_orbitals` has cut."""
+        if self.molecule.truncation_correction is None:
+            return None
+        density = self._readout().one_body.sum(axis=0)
+        return cut_of(self._system, density, self.s2, self.energy)
 
     @property
     def irrep(self) -> str | None:
@@ -213,11 +232,19 @@ class Result(Analysis, Exports, ArrayLike):
         name = system.irrep_names[irrep_of(system, readout.vector)]
         if not (pin := system.origin.get(LINEAR_PIN)):
             return name
-        operator = angular_momentum.squared([pin["generator"]])
-        squared = np.vdot(operator.one_body, readout.one_body.sum(axis=0))
-        squared += np.vdot(operator.two_body, readout.two_body) / 2
-        odd = pin["axial"] % 2
-        return label_of(odd + 2 * round((abs(squared) ** 0.5 - odd) / 2), name)
+        axial, odd = (
+            linear.axial_of(pin["generator"], readout.vector, system),
+            pin["axial"] % 2,
+        )
+        return linear.label_of(odd + 2 * round((axial - odd) / 2), name)
+
+    @property
+    def linear_label(self) -> str | None:
+        """A linear molecule's own label, such as ``"Sigma_g+"`` or ``"Delta"``.
+
+        ``None`` for other molecules, without an :attr:`irrep`, and for a mixture.
+        """
+        return self._trained.linear_label()
 
     def rdm1(self, *, by_spin: bool = False) -> np.ndarray:
         """``<p+ q>`` in the active orbitals, summed over spin or as alpha and beta."""
@@ -240,18 +267,23 @@ class Result(Analysis, Exports, ArrayLike):
 
         A backflow's is the standard error of its samples. An ARNN's is how far an
         element may be from FCI's, by a calibrated rule of thumb, and 0 once exact.
+        To that it adds the element's range over a degenerate level.
         """
-        return self._readout().doubt + self._readout().error_of(
+        noise = self._readout().error_of(
             1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
         )
+        spread = self._spread(lambda x: x.rdm1(by_spin=by_spin))
+        return self._readout().doubt + noise + spread
 
     def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
         """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
         self._trained.require_real_determinants("rdm2")
         summed = np.asarray if by_spin else density.spin_summed
-        return 2 * self._readout().doubt + self._readout().error_of(
+        noise = self._readout().error_of(
             2, lambda x: turned_back(summed(x), self._rotation, 4)
         )
+        spread = self._spread(lambda x: x.rdm2(by_spin=by_spin))
+        return 2 * self._readout().doubt + noise + spread
 
     def transition_rdm1(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
         """``<self|p+ q|other>``. PySCF's ``trans_rdm1`` is its transpose.
@@ -278,9 +310,9 @@ class Result(Analysis, Exports, ArrayLike):
         """The errors of :meth:`dipole`, meant as :meth:`rdm1_error` is."""
         positions = DEBYE_PER_AU * self._positions
         widths = np.ptp(np.linalg.eigvalsh(positions), axis=1)
-        return self._readout().doubt * widths / 2 + self._readout().error_of(
-            1, partial(np.einsum, "xpq,spq->x", positions)
-        )
+        noise = self._readout().error_of(1, partial(np.einsum, "xpq,spq->x", positions))
+        spread = self._spread(lambda x: x.dipole(), unit=widths)
+        return self._readout().doubt * widths / 2 + noise + spread
 
     def transition_dipole(self, other: "Result") -> np.ndarray:
         """``<self|dipole|other>`` in debye. Its overall sign is arbitrary."""
@@ -333,8 +365,10 @@ class Result(Analysis, Exports, ArrayLike):
             "natural_occupations_error": self._occupation_errors().tolist(),
             "model": self.model,
             "model_reason": self.model_reason,
-            "truncation_correction": self.molecule.truncation_correction,
+            "truncation_correction": self.truncation_correction,
             "refined": self.refined and self.refined.to_dict(),
+            "linear_label": self.linear_label,
+            "degeneracy": self.degeneracy,
         }
 
     @property
@@ -358,9 +392,11 @@ class Result(Analysis, Exports, ArrayLike):
         """Those of the natural orbitals' occupations, with the orbitals held fixed."""
         readout = self._readout()
         orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
-        return readout.doubt + readout.error_of(
+        noise = readout.error_of(
             1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
         )
+        spread = self._spread(lambda x: x.natural_occupations(), is_linear=False)
+        return readout.doubt + noise + spread
 
     def _transition(self, ket: "Result", rank: int) -> np.ndarray:
         self._trained.require_real_determinants("A transition")

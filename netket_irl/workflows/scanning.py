@@ -49,6 +49,7 @@ LATER = (
 )
 PASSED_ON = ("model", "n_parameters", "accuracy", "max_time", "steps", "seed")
 NOTES = ("warnings", "change")
+LEVEL = ("linear_label", "degeneracy")
 # So far from the first point to the next, a geometry has no special symmetry.
 GENERIC = 0.382
 PLACEHOLDER = re.compile(r"\{\s*([A-Za-z_]\w*)?\s*\}")
@@ -123,7 +124,14 @@ def scan(
     name, rows = names.pop() or "r", []
     last: Result | None = None
     before: Character | None = None
-    columns = (*SUMMARY, *(METHODS if compare else ()), "failure", *LATER, *NOTES)
+    columns = (
+        *SUMMARY,
+        *(METHODS if compare else ()),
+        "failure",
+        *LATER,
+        *NOTES,
+        *LEVEL,
+    )
     for value in progress_bar(points.tolist(), is_wanted=show_progress, unit="point"):
         row: dict[str, Any] = {"value": value} | dict.fromkeys(columns)
         with warnings.catch_warnings(record=True) as caught:
@@ -133,7 +141,7 @@ def scan(
                     molecule = Molecule(_filled(template, value), **options)
                 last = solve(molecule, initial=last, **asked)
                 found = last.to_dict()
-                row |= {key: found[key] for key in (*SUMMARY, *LATER)}
+                row |= {key: found[key] for key in (*SUMMARY, *LATER, *LEVEL)}
                 now = Character.of(last, mols[value])
                 row["change"] = before and before.change_to(now)
                 # Two states can meet at a point of higher symmetry, and pass unseen.

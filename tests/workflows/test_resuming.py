@@ -134,13 +134,12 @@ def test_a_bare_call_goes_on_to_the_default_accuracy(largest, monkeypatch):
     monkeypatch.setattr(
         irl.models.FermionicARNN,
         "for_molecule",
-        lambda molecule, _, **options: sized(molecule, 84, **options),
+        lambda molecule, _, **options: sized(molecule, 200, **options),
     )
-    exact = REFERENCE["H2O"]["fci"]
-    result = irl.solve(builtin("H2O"))
+    exact, result = REFERENCE["NH3"]["fci"], irl.solve(builtin("NH3"))
     assert (result.accuracy, result.accuracy_met) == (1e-3, True)
     assert result.energy - exact < 1e-3
-    short = irl.solve(builtin("H2O"), steps=5)
+    short = irl.solve(builtin("NH3"), steps=5)
     assert short.accuracy is None and short.energy - exact > 1e-3
 
 
