@@ -1,9 +1,8 @@
 """How many states share a result's level, and how far a property differs among them."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,8 +24,9 @@ if TYPE_CHECKING:
 SPLITTING_FORCE = 1.0
 # A state with a smaller amplitude on the one that the search found is another.
 RECOGNISED = 0.5
-# A function that is no expectation value can peak between the states that are tried.
-MARGIN = 2
+# A function that is no expectation value is tried on so many mixtures for each state,
+# and may peak between them.
+DRAWS, MARGIN = 6, 2
 
 
 class Degeneracy:
@@ -73,15 +73,16 @@ class Degeneracy:
             # On a level too large to list, this bounds even <S^2> and a dipole.
             count = sum(self._system.n_electrons)
             return unit * count * (count + 2.0) * (states is None)
-        size, views = len(states), self._views
-        values = {pair: np.asarray(measure(view)) for pair, view in views.items()}
+        size = len(states)
+        if not is_linear:
+            drawn = np.random.default_rng(0).normal(size=(DRAWS * size, size))
+            tried = [self._trained, *map(self._state, (*np.eye(size), *drawn))]
+            return MARGIN * np.ptp([measure(x) for x in tried], axis=0)
+        values = {pair: np.asarray(measure(x)) for pair, x in self._pairs.items()}
         matrix = np.zeros((*values[0, 0].shape, size, size))
         for (i, j), value in values.items():
-            matrix[..., i, j] = value if i == j else (values[j, i] - value) / 2
-        exact = np.ptp(np.linalg.eigvalsh(matrix, "L"), axis=-1)
-        if is_linear:
-            return exact
-        return MARGIN * np.maximum(exact, np.ptp(list(values.values()), axis=0))
+            matrix[..., i, j] = value - (values[i, i] + values[j, j]) / 2 * (i != j)
+        return np.ptp(np.linalg.eigvalsh(matrix, "U"), axis=-1)
 
     @cached_property
     def _width(self) -> float:
@@ -96,22 +97,25 @@ class Degeneracy:
         return bool(np.ptp(spins) < 1)
 
     @cached_property
-    def _views(self) -> dict[tuple[int, int], "Trained"]:
-        """Each state under ``i, i``, two's sum under ``i, j``, and their difference."""
-        trained, states = self._trained, self._level.states or []
+    def _basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Determinants, and orthonormal columns. States of two cut sets may overlap."""
+        states = self._level.states or []
         keys = np.unique(np.concatenate([x.keys for x in states]))
-        # States from two cut sets may overlap.
-        basis = np.linalg.qr(np.transpose([x.on(keys) for x in states]))[0].T
-        vectors = {(i, i): x for i, x in enumerate(basis)}
-        for i, j in combinations(range(len(basis)), 2):
-            vectors[i, j] = (basis[i] + basis[j]) / 2**0.5
-            vectors[j, i] = (basis[i] - basis[j]) / 2**0.5
-        given, readout = copy.copy(trained), trained.readout()
+        return keys, np.linalg.qr(np.transpose([x.on(keys) for x in states]))[0]
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, int], "Trained"]:
+        """The sum of each two of those columns."""
+        units = np.eye(self._basis[1].shape[1])
+        pairs = combinations_with_replacement(range(len(units)), 2)
+        return {(i, j): self._state(units[i] + units[j]) for i, j in pairs}
+
+    def _state(self, weights: np.ndarray) -> "Trained":
+        (keys, basis), trained = self._basis, self._trained
+        assert isinstance(readout := trained.readout(), SetReadout)
+        vector = SparseState(keys, basis @ weights / np.linalg.norm(weights))
+        other = trained.showing(readout.of_vector(vector))
         if self._system is not trained.system:
-            given.system = self._system
-            given.rotation = trained.rotation @ trained.system.origin[CALLER].T
-        assert isinstance(readout, SetReadout)
-        return {
-            pair: given.showing(readout.of_vector(SparseState(keys, vector)))
-            for pair, vector in vectors.items()
-        }
+            other.system = self._system
+            other.rotation = trained.rotation @ trained.system.origin[CALLER].T
+        return other

@@ -18,6 +18,7 @@ from netket_irl.engines.correlations import Correlations
 from netket_irl.engines.degeneracy import Degeneracy
 from netket_irl.engines.entanglement import Entanglement
 from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.fitted_ci.readout import SetReadout
 from netket_irl.fock import ci_array
 from netket_irl.hamiltonian.system import CALLER, System
 from netket_irl.readout import Readout
@@ -140,6 +141,14 @@ class Trained:
                 stacklevel=4,
             )
         return estimate
+
+    @_remembered
+    def target(self) -> "Trained | None":
+        """The Ritz vector that an inexact network was fitted to, if there is one."""
+        readout = self.readout()
+        if not (isinstance(readout, SetReadout) and readout.doubt):
+            return None
+        return self.showing(readout.of_vector(readout.ritz_vector))
 
     @_remembered
     def degeneracy(self) -> Degeneracy:

@@ -40,13 +40,10 @@ class SetReadout(Readout):
 
     def of_vector(self, vector: SparseState) -> "SetReadout":
         """The spin and densities of another state, given on determinants."""
-        other = SetReadout(
+        other = _OtherState(
             self._network, self.objective, self._energy, self._estimate_fci
         )
-        plain = Sector(self._sector.n_orbitals, self._sector.n_particles)
-        matrix = SetMatrix.spin_squared(plain, vector.keys)
-        squared = Measured(matrix.offset + matrix.quotient(vector.vector), 0.0)
-        vars(other).update(vector=vector, spin_squared=squared)
+        other.vector = vector
         return other
 
     @property
@@ -81,6 +78,11 @@ class SetReadout(Readout):
         )
 
     @property
+    def ritz_vector(self) -> SparseState:
+        """The state that was fitted, on determinants."""
+        return SparseState(*self._sector.expand(*self.objective.solution.state))
+
+    @property
     def doubt(self) -> float:
         distance = self._energy.on_set - self.fci_estimate.lowest
         share = distance / self.objective.solution.matrix.scale
@@ -109,3 +111,11 @@ class SetReadout(Readout):
             "set_size": len(self._keys),
             "set_energy": self._energy.on_set,
         }
+
+
+class _OtherState(SetReadout):
+    @cached_property
+    def spin_squared(self) -> Measured:
+        plain = Sector(self._sector.n_orbitals, self._sector.n_particles)
+        matrix = SetMatrix.spin_squared(plain, self.vector.keys)
+        return Measured(matrix.offset + matrix.quotient(self.vector.vector), 0.0)

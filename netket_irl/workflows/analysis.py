@@ -27,17 +27,22 @@ class Analysis:
     def _show(self, trained: Trained) -> None:
         raise NotImplementedError
 
-    def _spread(
+    def _bias(
         self, measure: Callable[[Any], Any], is_linear: bool = True, unit: Any = 1.0
     ) -> Any:
-        """The range of a property over the level. One electron adds up to a `unit`."""
+        """What the fit has done to a property, plus its range over the level.
+
+        One electron can add up to a `unit` to it.
+        """
 
         def of_state(trained: Trained) -> Any:
             other = copy.copy(self)
             other._show(trained)
             return measure(other)
 
-        return self._trained.degeneracy().spread(of_state, is_linear, unit)
+        spread = self._trained.degeneracy().spread(of_state, is_linear, unit)
+        target = self._trained.target()
+        return spread + (abs(measure(self) - of_state(target)) if target else 0.0)
 
     def spin_correlations(self) -> np.ndarray:
         """``<S_p . S_q>`` between the caller's sites or orbitals. It sums to ``<S^2>``.
@@ -49,8 +54,8 @@ class Analysis:
 
     def spin_correlations_error(self) -> np.ndarray:
         """The errors of :meth:`spin_correlations`, meant as :meth:`rdm1_error` is."""
-        spread = self._spread(lambda x: x.spin_correlations())
-        return self._trained.correlations().error_of("spin") + spread
+        bias = self._bias(lambda x: x.spin_correlations())
+        return self._trained.correlations().error_of("spin") + bias
 
     def charge_correlations(self, *, connected: bool = True) -> np.ndarray:
         """``<n_p n_q> - <n_p><n_q>``, or unless `connected` the first term alone."""
@@ -58,10 +63,10 @@ class Analysis:
 
     def charge_correlations_error(self, *, connected: bool = True) -> np.ndarray:
         """The errors of :meth:`charge_correlations`, meant as :meth:`rdm1_error` is."""
-        spread = self._spread(
+        bias = self._bias(
             lambda x: x.charge_correlations(connected=connected), not connected
         )
-        return self._trained.correlations().error_of("charge", connected) + spread
+        return self._trained.correlations().error_of("charge", connected) + bias
 
     def structure_factor(self, kind: str, momenta: Any = None) -> StructureFactor:
         """``sum_pq exp(i k (r_p - r_q)) C[p, q] / n``, with the graph's positions.
@@ -84,8 +89,8 @@ class Analysis:
             estimates = result._trained.correlations().of(kind)
             return structure_factor(estimates, graph, momenta)
 
-        found, spread = of(self), self._spread(lambda x: of(x).values, kind == "spin")
-        return found._replace(errors=found.errors + spread)
+        found, bias = of(self), self._bias(lambda x: of(x).values, kind == "spin")
+        return found._replace(errors=found.errors + bias)
 
     def plot_correlations(self, path: PathLike | None = None) -> "Figure":
         """The correlations as a Matplotlib figure, which is saved if a `path` is given.
@@ -107,8 +112,8 @@ class Analysis:
 
     def orbital_entropies_error(self) -> np.ndarray:
         """The errors of :meth:`orbital_entropies`, meant as :meth:`rdm1_error` is."""
-        spread = self._spread(lambda x: x.orbital_entropies(), is_linear=False)
-        return self._trained.entanglement().entropies[1] + spread
+        bias = self._bias(lambda x: x.orbital_entropies(), is_linear=False)
+        return self._trained.entanglement().entropies[1] + bias
 
     def mutual_information(self) -> np.ndarray:
         """``s_p + s_q - s_pq``, and 0 on the diagonal. Some programs give half of it.
@@ -120,8 +125,8 @@ class Analysis:
 
     def mutual_information_error(self) -> np.ndarray:
         """The errors of :meth:`mutual_information`, meant as :meth:`rdm1_error` is."""
-        spread = self._spread(lambda x: x.mutual_information(), is_linear=False)
-        return self._trained.entanglement().information[1] + spread
+        bias = self._bias(lambda x: x.mutual_information(), is_linear=False)
+        return self._trained.entanglement().information[1] + bias
 
     def plot_entanglement(self, path: PathLike | None = None) -> "Figure":
         """The entropies and the mutual information, saved if a `path` is given."""

@@ -200,7 +200,9 @@ class Result(Analysis, Exports, ArrayLike):
     @property
     def s2_error(self) -> float:
         """The standard error of :attr:`s2`, plus its range over a degenerate level."""
-        return float(self._readout().spin_squared.error + self._spread(lambda x: x.s2))
+        level = self._trained.degeneracy()
+        spread = level.spread(lambda x: x.readout().spin_squared.value, True, 1.0)
+        return float(self._readout().spin_squared.error + spread)
 
     @property
     def degeneracy(self) -> int | None:
@@ -266,14 +268,15 @@ class Result(Analysis, Exports, ArrayLike):
         """The error of each element of :meth:`rdm1`.
 
         A backflow's is the standard error of its samples. An ARNN's is how far an
-        element may be from FCI's, by a calibrated rule of thumb, and 0 once exact.
-        To that it adds the element's range over a degenerate level.
+        element may be from FCI's: what the fit changed, a calibrated rule of thumb for
+        the rest, and its range over a degenerate level. It is 0 for an exact, single
+        state.
         """
         noise = self._readout().error_of(
             1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
         )
-        spread = self._spread(lambda x: x.rdm1(by_spin=by_spin))
-        return self._readout().doubt + noise + spread
+        bias = self._bias(lambda x: x.rdm1(by_spin=by_spin))
+        return self._readout().doubt + noise + bias
 
     def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
         """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
@@ -282,8 +285,8 @@ class Result(Analysis, Exports, ArrayLike):
         noise = self._readout().error_of(
             2, lambda x: turned_back(summed(x), self._rotation, 4)
         )
-        spread = self._spread(lambda x: x.rdm2(by_spin=by_spin))
-        return 2 * self._readout().doubt + noise + spread
+        bias = self._bias(lambda x: x.rdm2(by_spin=by_spin))
+        return 2 * self._readout().doubt + noise + bias
 
     def transition_rdm1(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
         """``<self|p+ q|other>``. PySCF's ``trans_rdm1`` is its transpose.
@@ -311,8 +314,8 @@ class Result(Analysis, Exports, ArrayLike):
         positions = DEBYE_PER_AU * self._positions
         widths = np.ptp(np.linalg.eigvalsh(positions), axis=1)
         noise = self._readout().error_of(1, partial(np.einsum, "xpq,spq->x", positions))
-        spread = self._spread(lambda x: x.dipole(), unit=widths)
-        return self._readout().doubt * widths / 2 + noise + spread
+        bias = self._bias(lambda x: x.dipole(), unit=widths)
+        return self._readout().doubt * widths / 2 + noise + bias
 
     def transition_dipole(self, other: "Result") -> np.ndarray:
         """``<self|dipole|other>`` in debye. Its overall sign is arbitrary."""
@@ -395,8 +398,8 @@ class Result(Analysis, Exports, ArrayLike):
         noise = readout.error_of(
             1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
         )
-        spread = self._spread(lambda x: x.natural_occupations(), is_linear=False)
-        return readout.doubt + noise + spread
+        bias = self._bias(lambda x: x.natural_occupations(), is_linear=False)
+        return readout.doubt + noise + bias
 
     def _transition(self, ket: "Result", rank: int) -> np.ndarray:
         self._trained.require_real_determinants("A transition")
