@@ -143,9 +143,6 @@ def require_core(mol: gto.Mole, is_relativistic: bool = False) -> None:
             )
 
 
-warn_if_core_is_missing = require_core
-
-
 def core_share(mol: gto.Mole, atom: int) -> float:
     """The energy of one electron on a bare nucleus, over its exact value."""
     own = [x for x in mol.atom_shell_ids(atom) if mol.bas_angular(x) == 0]

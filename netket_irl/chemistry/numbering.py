@@ -1,7 +1,6 @@
 """An FCIDUMP's irreps, where Molpro's numbers and PySCF's both fit its integrals."""
 
 from dataclasses import replace
-from typing import Any
 
 from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
@@ -45,8 +44,3 @@ def settled_numbering(
             "the number alone."
         )
     return record, number
-
-
-def with_settled_numbering(record: IntegralRecord, *_: Any) -> IntegralRecord:
-    """Settled already."""
-    return record
