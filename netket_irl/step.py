@@ -143,7 +143,7 @@ class Proposal:
         entries = dict(vars(self.report))
         entries.update(entries.pop("details"), method=METHODS.index(method))
         # The first value fixes the type of a log column, so none may be 0 for 0.0.
-        whole = ("method", "tangent", "set_size", "accepted", "converged")
+        whole = ("method", "set_size", "accepted", "converged")
         return {
             key: int(value) if key in whole or key.startswith("n_") else float(value)
             for key, value in entries.items()

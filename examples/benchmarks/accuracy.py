@@ -68,7 +68,7 @@ def coupled_cluster(name: str, basis: str = "cc-pvdz") -> dict[str, Any]:
 
 def natural_space(name: str) -> Space:
     molecule = in_cc_pvdz(name).with_orbitals("natural")
-    sector = molecule._problem.lowest_states(1)[0].sector
+    sector = molecule._system.problem.lowest_states(1)[0].sector
     return space_for(molecule.hamiltonian, sector, None, [])
 
 

@@ -368,10 +368,6 @@ class Molecule:
         """The abelian group that the geometry has within about 0.001 angstrom."""
         return self._system.group
 
-    @property
-    def _problem(self) -> Problem:
-        return self._system.problem
-
     def _problem_for(self, state: int) -> Problem:
         return announced_problem(self._system, state)
 

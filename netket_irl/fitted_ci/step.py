@@ -307,8 +307,6 @@ def _report(
         accepted=accepted,
         converged=bool(after.gap <= CONVERGED_GAP and judge.is_exact),
         details={
-            # A released key. 0 stands for the space of all conditionals.
-            "tangent": 0,
             "set_size": len(solution.matrix.keys),
             "set_energy": after.energy.on_set,
             "leak": after.energy.leak,

@@ -196,7 +196,7 @@ def test_a_cas_object_brings_its_pins(wfnsym, squared):
     exact = mcscf.CASCI(cas._scf, 4, (2 + spin // 2, 2 - spin // 2))
     exact.fcisolver.wfnsym = wfnsym
     expected = exact.fix_spin_(ss=squared, shift=1).kernel()[0]
-    found = irl.Molecule.from_pyscf(cas)._problem.lowest_states(1)[0]
+    found = irl.Molecule.from_pyscf(cas)._system.problem.lowest_states(1)[0]
     assert found.estimate == pytest.approx(expected, abs=1e-6)
 
 

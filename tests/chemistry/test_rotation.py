@@ -48,7 +48,7 @@ def test_natural_orbitals_diagonalise_the_density_and_keep_exact_zeros():
 
 def test_natural_orbitals_do_not_depend_on_earlier_searches():
     fresh, used = (irl.Molecule(chain(4, 1.2), "6-31g") for _ in range(2))
-    used._problem.lowest_states(3)
+    used._system.problem.lowest_states(3)
     np.testing.assert_array_equal(
         fresh.with_orbitals("natural").orbitals, used.with_orbitals("natural").orbitals
     )
@@ -73,7 +73,7 @@ def test_empty_orbitals_stay_as_they_were():
 def test_a_pinned_irrep_is_kept_by_natural_orbitals_and_refused_by_local_ones():
     pinned = irl.Molecule(WATER, irrep="B1")
     levels = [
-        molecule._problem.lowest_states(1)[0].estimate
+        molecule._system.problem.lowest_states(1)[0].estimate
         for molecule in (pinned, pinned.with_orbitals("natural"))
     ]
     assert levels[0] == pytest.approx(levels[1], abs=1e-6)

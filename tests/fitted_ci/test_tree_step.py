@@ -86,7 +86,6 @@ def test_the_log_holds_the_stored_networks_energies(tmp_path):
     # This network is too small, and neither its energy nor its status hides that.
     assert energies[-1] - exact.ground()[0] > 1e-7 and not driver.converged
     assert ours["ritz_value"][0] == pytest.approx(exact.ground()[0], abs=1e-11)
-    assert set(ours["tangent"]) == {0}
     assert {"damping", "residual", "n_products", "method"} <= set(ours)
 
     fresh = new_state(driver.state.model, seed=5)

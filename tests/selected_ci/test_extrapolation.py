@@ -14,7 +14,10 @@ from netket_irl.selected_ci.extrapolation import Correction
 
 
 def on_set(molecule, size):
-    found, integrals = molecule._problem.lowest_states(1)[0], molecule._system.integrals
+    found, integrals = (
+        molecule._system.problem.lowest_states(1)[0],
+        molecule._system.integrals,
+    )
     state, energy = found.solution.state, found.solution.ritz_value
     guess = selection.reselect(integrals, found.sector, state, energy, size)
     search = integrals, found.sector, Constraints()
