@@ -2,13 +2,13 @@
 
 import os
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import netket as nk
 from netket.utils import struct
+from tqdm import tqdm as text_tqdm
 from tqdm.auto import tqdm
 
 from netket_irl.distributed import is_first_process
@@ -31,17 +31,12 @@ def progress_bar(
 
     Only process 0 shows it. Iterate over it, or call its ``update``.
     """
+    counts = {"unit": unit, "total": total, "initial": initial}
     is_shown = is_wanted and is_first_process()
     if is_shown and not _is_screen():
-        return PlainLines(items, unit=unit, total=total, initial=initial)
-    return tqdm(
-        items,
-        unit=unit,
-        total=total,
-        initial=initial,
-        disable=not is_shown,
-        dynamic_ncols=True,
-    )
+        count = "{n}" if items is None and total is None else "{n}/{total}"
+        return PlainLines(items, f"{{unit}} {count}{{desc}}", 0, **counts)
+    return tqdm(items, disable=not is_shown, dynamic_ncols=True, **counts)
 
 
 def step_bar(done: int, last: int | None, is_wanted: bool) -> Any:
@@ -64,69 +59,21 @@ def _is_screen() -> bool:
     return is_terminal and os.environ.get("TERM") != "dumb"
 
 
-class LineWriter:
-    """Writes whole lines with the time elapsed, and says when the next is due."""
+class PlainLines(text_tqdm):
+    """A bar for a file. It writes whole lines: a first, a last, and a few between."""
 
-    def __init__(self) -> None:
-        self._start = self._last = time.monotonic()
+    def __init__(self, items: Any, words: str, wait: float, **counts: Any) -> None:
+        self._written = counts.get("initial", 0)
+        line = {"bar_format": words + " [{elapsed}]", "leave": False}
+        super().__init__(items, mininterval=wait, miniters=0, **line, **counts)
 
-    @property
-    def is_due(self) -> bool:
-        """Whether the last line is long enough ago."""
-        return time.monotonic() - self._last >= SECONDS_BETWEEN_LINES
+    def set_postfix_str(self, words: str = "", refresh: bool = False) -> None:
+        self.desc = f": {words}"
 
-    def write(self, words: str) -> None:
-        """Write now."""
-        self._last = time.monotonic()
-        elapsed = tqdm.format_interval(self._last - self._start)
-        print(f"{words} [{elapsed}]", file=sys.stderr, flush=True)
-
-
-class PlainLines:
-    """Stands in for a tqdm bar: a line for the first count, the last, and some between.
-
-    Attributes:
-        n: The count so far.
-        total: The count at the end, if it is known.
-    """
-
-    def __init__(self, items: Any, unit: str, total: int | None, initial: int) -> None:
-        self.n, self.total = initial, total if items is None else total or len(items)
-        self._items, self._unit, self._postfix = items, unit, ""
-        self._initial = self._written = initial
-        self._writer = LineWriter()
-
-    def __iter__(self) -> Iterator:
-        with self:
-            for item in self._items:
-                yield item
-                self.update()
-
-    def __enter__(self) -> "PlainLines":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
-
-    def set_postfix_str(self, words: str, refresh: bool = False) -> None:
-        """Set the words that follow the count."""
-        self._postfix = f": {words}"
-
-    def update(self) -> None:
-        """Count one more."""
-        self.n += 1
-        if self._written == self._initial or self._writer.is_due:
-            self._write()
-
-    def close(self) -> None:
-        """Write the last count, unless it is there already."""
-        if self._written != self.n:
-            self._write()
-
-    def _write(self) -> None:
-        self._written = self.n
-        count = self.n if self.total is None else f"{self.n}/{self.total}"
-        self._writer.write(f"{self._unit} {count}{self._postfix}")
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if self.n > self._written:
+            self._written, self.mininterval = self.n, SECONDS_BETWEEN_LINES
+            print(self, file=self.fp, flush=True)
 
 
 class StepBar(nk.callbacks.AbstractCallback):
@@ -161,38 +108,21 @@ def phases_shown(step: Reporting, is_wanted: bool) -> Iterator[None]:
     if not (is_wanted and is_first_process()):
         yield
         return
-    previous = step.report_progress
-    with _redrawn_line() if _is_screen() else _plain_line() as show:
-        step.report_progress = show
-        try:
-            yield
-        finally:
-            step.report_progress = previous
-
-
-@contextmanager
-def _plain_line() -> Iterator[Any]:
-    writer = LineWriter()
+    if _is_screen():
+        form = {"bar_format": "  {desc} [{elapsed}]", "leave": False, "miniters": 0}
+        line = tqdm(delay=SECONDS_BEFORE_PHASES, position=1, **form)
+    else:
+        line = PlainLines(None, "  {desc}", SECONDS_BETWEEN_LINES)
 
     def show(words: str) -> None:
-        if writer.is_due:
-            writer.write(f"  {words}")
+        line.set_description_str(words, refresh=False)
+        line.update()
 
-    yield show
-
-
-@contextmanager
-def _redrawn_line() -> Iterator[Any]:
-    with tqdm(
-        bar_format="  {desc} [{elapsed}]",
-        delay=SECONDS_BEFORE_PHASES,
-        leave=False,
-        position=1,
-        miniters=0,
-    ) as line:
-
-        def show(words: str) -> None:
-            line.set_description_str(words, refresh=False)
-            line.update()
-
-        yield show
+    previous, step.report_progress = step.report_progress, show
+    try:
+        yield
+    finally:
+        step.report_progress = previous
+        # The last phase is over, so it needs no line.
+        line.n = 0
+        line.close()
