@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import chardet
+
 from netket_irl.chemistry.readers.fields import plain_text
 from netket_irl.errors import InputError
 
@@ -14,15 +16,16 @@ Line = tuple[int, str]
 
 # No format has longer lines, and a line must be held whole.
 MAX_LINE_CHARACTERS = 2**20
-# Enough bytes to see which of them are zero.
-_SAMPLE_BYTES = 4096
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Only comments hold letters beyond ASCII, so any code page will do for the others.
+_ENCODINGS = [
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "cp1252",
+]
 _ARCHIVES = (b"PK\x03\x04", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x1f\x8b")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
@@ -57,9 +60,11 @@ def decode(chunks: Iterator[bytes]) -> Text:
     first = next(chunks, b"")
     if first.startswith(_ARCHIVES):
         raise InputError("This is an archive. Unpack it, and give the file inside.")
-    decoded = _decoded(itertools.chain([first], chunks), _wide_encoding(first))
-    head = next(decoded)
-    if _CONTROL.search(head):
+    encoding = (
+        chardet.detect(first, include_encodings=_ENCODINGS)["encoding"] or "ascii"
+    )
+    decoded = codecs.iterdecode(itertools.chain([first], chunks), encoding, "replace")
+    if _CONTROL.search(head := next(decoded, "")):
         raise InputError(
             "The file is binary or damaged. Give a geometry or an FCIDUMP as text, or "
             "OpenFermion's HDF5 file."
@@ -72,19 +77,6 @@ def decode(chunks: Iterator[bytes]) -> Text:
     if not start or start.isspace():
         raise InputError("The file is empty. Check that it was written completely.")
     return Text.of(start)
-
-
-def _decoded(chunks: Iterable[bytes], wide_encoding: str | None) -> Iterator[str]:
-    decoder = codecs.getincrementaldecoder(wide_encoding or "utf-8")(
-        "replace" if wide_encoding else "strict"
-    )
-    for chunk in chunks:
-        try:
-            yield decoder.decode(chunk)
-        except UnicodeDecodeError:
-            # Only comments hold letters beyond ASCII, so any code page will do.
-            decoder = codecs.getincrementaldecoder("cp1252")("replace")
-            yield decoder.decode(chunk.removeprefix(codecs.BOM_UTF8))
 
 
 def _whole_lines(pieces: Iterable[str]) -> Iterator[str]:
@@ -110,15 +102,3 @@ def _cleaned(text: str) -> str:
     if "```" in text:  # Pasted with its Markdown fence.
         text = re.sub(r"(?m)^```\w* *$", "", text)
     return text
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # ASCII in UTF-16 has a zero in every other byte; binary data has some in both.
-    even, odd = data[0:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > len(high) / 4 and low.count(0) <= len(low) / 20:
-            return encoding
-    return None
