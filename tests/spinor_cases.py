@@ -30,3 +30,13 @@ def shaken(model, size=0.1):
         name: (spread + size) * rng.normal(size=spread.shape)
         for name, spread in model.form.first_spreads.items()
     }
+
+
+def two_centres(coupling, hop):
+    """Three orbitals on each, held parallel by Hund's rule, and an exchange between."""
+    centre = np.arange(6) // 3
+    exchange = np.where(centre[:, None] == centre, 0.1, coupling) * (1 - np.eye(6))
+    two_body = np.zeros((6,) * 4)
+    np.einsum("pqqp->pq", two_body)[:] = np.einsum("pqpq->pq", two_body)[:] = exchange
+    np.fill_diagonal(two_body, 1.0)
+    return -hop * (np.eye(6, k=3) + np.eye(6, k=-3)), two_body

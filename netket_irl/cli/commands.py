@@ -87,19 +87,20 @@ def states(arguments: Namespace) -> Iterator[str]:
     from netket_irl.workflows.ground_state import solve
 
     unsolved = {pin: "not reached" if pin in systems else gaps.EMPTY for pin in pins}
-    rows, errors = [], []
+    rows, errors, last = [], [], None
     try:
         for pin, system in systems.items():
             molecule = molecule_of(system)
             try:
                 with named(pin):
-                    result = solve(molecule, **_training(arguments))
+                    result = solve(molecule, initial=last, **_training(arguments))
                     rows.append(row := result.to_dict() | gaps.asked(*pin))
             except IRLError as error:
                 errors.append(error)
                 unsolved[pin] = str(error.__cause__)
                 continue
             del unsolved[pin]
+            last = result if result.model == "backflow" else None
             if arguments.compare:
                 row["compare"] = reference_energies(molecule)
     finally:

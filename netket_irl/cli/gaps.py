@@ -3,7 +3,7 @@
 from math import hypot, inf
 from typing import Any
 
-from netket_irl.cli import exchange
+from netket_irl.cli import exchange, printing
 
 # One hartree in each unit (CODATA 2018).
 UNITS = {"ev": 27.211386245988, "kcal_per_mol": 627.5094740631}
@@ -85,11 +85,11 @@ def table(found: dict[str, Any]) -> str:
     """What ``states`` prints."""
     rows = found["states"]
     has_cut, has_fci = "gap_truncation" in rows[0], any("compare" in x for x in rows)
-    header = f"{'<S^2>':>6}{'irrep':>7}{'network (Ha)':>18}{'+-':>8}"
+    header = f"{'<S^2>':>6}{'irrep':>14}{'network (Ha)':>18}{'+-':>8}"
     header += f"{'gap (eV)':>19}{'gap (kcal/mol)':>19}"
     lines = [header + f"{'cut (eV)':>10}" * has_cut + f"{'FCI':>18}" * has_fci]
     for row in rows:
-        line = f"{row['s2']:>6.3f}{row['irrep'] or '-':>7}"
+        line = f"{row['s2']:>6.3f}{printing.label_of(row):>14}"
         line += f"{row['energy']:>18.10f}{row['energy_error']:>8.1g}"
         for unit, digits in zip(UNITS, (4, 3)):
             gap, error = row[f"gap_{unit}"], row[f"gap_error_{unit}"]
@@ -102,7 +102,9 @@ def table(found: dict[str, Any]) -> str:
             line += "-".rjust(18) if exact is None else f"{exact:>18.10f}"
         is_met = row["converged"] if row["accuracy"] is None else row["accuracy_met"]
         unmet = "not converged" if row["accuracy"] is None else "accuracy not met"
-        lines.append(line + f"  {unmet}" * (not is_met))
+        line += f"  {unmet}" * (not is_met)
+        count = row["degeneracy"] or 1
+        lines.append(line + f"  one of {count} degenerate states" * (count > 1))
     for row in found["unsolved"]:
         name = words(row["asked_spin"], row["asked_irrep"])
         lines.append(f"Not solved, {name}: {row['failure']}")

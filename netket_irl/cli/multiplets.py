@@ -24,7 +24,7 @@ def named(pin: Pin) -> Iterator[None]:
 
 
 def built(pins: Sequence[Pin], build: Callable[[Pin], System]) -> dict[Pin, System]:
-    """Those that have a state.
+    """Those that have a state, the highest spin first: a backflow finds it easiest.
 
     For weakly coupled spins a closed-shell mean field is ionic, and its core and active
     space err by more than the whole ladder spans. So all take the orbitals of the
@@ -44,7 +44,7 @@ def built(pins: Sequence[Pin], build: Callable[[Pin], System]) -> dict[Pin, Syst
                     raise
             shared[pin] = _with_spin(host, pin[0]) if host else own[pin]
     chosen = shared if len(own) < len(shared) or _is_better(shared, own) else own
-    return {x: chosen[x] for x in pins if x in chosen and not is_empty(chosen[x])}
+    return {x: chosen[x] for x in ranked if x in chosen and not is_empty(chosen[x])}
 
 
 def _with_spin(system: System, total_spin: float | None) -> System:

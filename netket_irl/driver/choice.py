@@ -38,6 +38,10 @@ def make_step(
         raise UnsupportedError(
             "The printed equations have no excited states. Leave equations out."
         )
+    if method != "full_sum" and molecular.is_steered(hamiltonian):
+        from netket_irl.tangent.sampled.steered import SteeredStep
+
+        return SteeredStep(hamiltonian, state, options, orthogonal_to)
     molecular.require_pins_kept(hamiltonian, state.model)
     if method == "auto":
         method = "sampled" if isinstance(state, nk.vqs.MCState) else "full_sum"

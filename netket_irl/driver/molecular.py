@@ -33,6 +33,15 @@ def system_of(hamiltonian: Any) -> Any:
     return None
 
 
+def is_steered(hamiltonian: Any) -> bool:
+    """Whether ``solve`` has left its pinned total spin to a penalty."""
+    if (system := system_of(hamiltonian)) is None:
+        return False
+    from netket_irl.hamiltonian import spin_penalty
+
+    return spin_penalty.is_steered(system)
+
+
 def require_pins_kept(hamiltonian: Any, model: Any) -> None:
     """Refuse a pinned spin or irrep that the model alone would not keep to."""
     system = system_of(hamiltonian)

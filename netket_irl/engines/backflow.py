@@ -1,7 +1,6 @@
 """The engine that trains a ``FermionicBackflow`` or a ``SpinorBackflow`` on samples."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from netket_irl.chemistry.molecule import Molecule, molecule_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.excited import collapse_in
 from netket_irl.driver.progress import announce
+from netket_irl.engines.backflow_costs import Costs
 from netket_irl.engines.backflow_drivers import (
     PROJECTING,
     RACING,
@@ -22,17 +22,20 @@ from netket_irl.engines.backflow_drivers import (
     unmarked,
 )
 from netket_irl.engines.backflow_ending import (
-    affordable_pace,
+    affordable_costs,
     least_seconds,
     measure,
     warn_of_accuracy,
 )
 from netket_irl.engines.backflow_launch import first_driver
 from netket_irl.engines.backflow_order import in_order
-from netket_irl.engines.backflow_pace import Pace
 from netket_irl.engines.backflow_race import SECTOR_ROUNDS, race_deadline, winner
 from netket_irl.engines.backflow_readout import SampledReadout, fresh_ending
-from netket_irl.engines.backflow_spin import warn_of_mixed_spins
+from netket_irl.engines.backflow_spin import (
+    mixture_in,
+    pass_steering,
+    warn_of_mixed_spins,
+)
 from netket_irl.engines.backflow_symmetry import next_sectors
 from netket_irl.engines.backflow_training import (
     DEFAULT_STEPS,
@@ -45,7 +48,8 @@ from netket_irl.engines.backflow_training import (
 from netket_irl.engines.base import Engine, Job
 from netket_irl.engines.locality import localised
 from netket_irl.engines.trained import Trained
-from netket_irl.errors import IRLError
+from netket_irl.errors import UnfinishedError
+from netket_irl.hamiltonian.spin_penalty import steered
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import FermionicBackflow, SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
@@ -61,18 +65,6 @@ UNTIMED_IMAGES = 4
 FEW_STATES = 1024
 
 
-class UnfinishedError(IRLError):
-    """A state is not the one that was asked for yet.
-
-    Attributes:
-        trained: The states so far, with that one last.
-    """
-
-    def __init__(self, message: str, trained: Sequence[Trained] = ()) -> None:
-        super().__init__(message)
-        self.trained = list(trained)
-
-
 class BackflowEngine(Engine):
     """It finds one state after another, in local orbitals."""
 
@@ -84,10 +76,10 @@ class BackflowEngine(Engine):
 
     def require_able(self, system: System) -> None:
         fix = "Do without, or use model='arnn' (--model arnn)."
-        system.refuse_pin("A backflow", fix)
+        replace(system, total_spin=None).refuse_pin("A backflow", fix)
 
     def prepared(self, system: System) -> System:
-        return localised(system)
+        return steered(localised(system))
 
     def state_of(
         self, molecule: Molecule, model: Any, seed: int, variables: Any
@@ -109,7 +101,8 @@ class BackflowEngine(Engine):
                 molecule_of(found[0].system) if found else molecule, own
             )
             found.append(trained)
-            if fault := collapse_in(trained.driver.report, index):
+            fault = collapse_in(trained.driver.report, index) or mixture_in(trained)
+            if fault:
                 raise UnfinishedError(
                     f"State {index} {fault}. Give more steps or max_time, with resume "
                     "if there is a checkpoint, or another seed. The error's results "
@@ -132,19 +125,21 @@ class BackflowEngine(Engine):
         outcome.accuracy = wishes.accuracy
         is_projecting = unmarked(outcome, PROJECTING)
         announce(f"backflow: {outcome.model_reason or 'resumed'}", job.show_progress)
-        pace = Pace.of(trained.driver, wishes)
+        costs = Costs.of(trained.driver, wishes)
         may_project, reason = _is_unprojected(trained.state), PROJECTION_DUE
         if not is_projecting:
             reason = train(
-                trained.driver, job, may_project, least_seconds(trained, pace)
+                trained.driver, job, may_project, least_seconds(trained, costs)
             )
         if (may_project or is_projecting) and reason in (PROJECTION_DUE, SETTLED):
-            projected = self._projected(trained, job, pace)
+            projected = self._projected(trained, job, costs)
             if projected is not trained or reason != SETTLED:
-                trained, pace = projected, Pace.of(projected.driver, wishes)
-                reason = train(trained.driver, job, False, least_seconds(trained, pace))
+                trained, costs = projected, Costs.of(projected.driver, wishes)
+                reason = train(
+                    trained.driver, job, False, least_seconds(trained, costs)
+                )
         announce("sampling the energy and its bounds afresh", job.show_progress)
-        measure(trained, wishes, reason, pace)
+        measure(trained, wishes, reason, costs)
         if task.checkpoint:
             trained.driver.save_checkpoint(task.checkpoint)
         return trained
@@ -159,7 +154,7 @@ class BackflowEngine(Engine):
             driver = driver_for(molecule, trained.state, job)
             driver.restore(trained.driver.contents(), saved.path)
             trained = Trained(driver)
-        affordable_pace(trained.driver, job)
+        affordable_costs(trained.driver, job)
         if not unmarked(outcome := trained.driver.outcome, RACING):
             return trained
         wishes = replace(job.wishes, n_parameters=outcome.n_parameters)
@@ -167,7 +162,7 @@ class BackflowEngine(Engine):
         own = molecule_of(trained.system)
         return Trained(first_driver(own, job, trained.driver))
 
-    def _projected(self, trained: Trained, job: Job, pace: Pace) -> Trained:
+    def _projected(self, trained: Trained, job: Job, costs: Costs) -> Trained:
         """On the lowest sector of each symmetry that it breaks, as time allows."""
         wishes, old = job.wishes, trained.driver
         molecule, driver = molecule_of(trained.system), old
@@ -175,17 +170,18 @@ class BackflowEngine(Engine):
         if wishes.max_time:
             left = training_deadline(wishes) - time.monotonic()
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
-            if archive.agreed(
-                left < LEAST_PROJECTED_STEPS * FIRST_SAMPLES * pace.sample
-            ):
+            if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):
                 return trained
-            most = archive.agreed(left / (LEAST_PROJECTED_STEPS * _step_time(old)))
+            step_time = _step_time(old) + FIRST_SAMPLES * costs.steering
+            most = archive.agreed(left / (LEAST_PROJECTED_STEPS * step_time))
             most *= old.state.model.form.images.shape[0]
         reasons = [old.outcome.model_reason or "resumed"]
         deadline, steps = race_deadline(wishes), wishes.steps or DEFAULT_STEPS
         while found := next_sectors(driver.state, molecule.hamiltonian, sites, most):
             given = driver.state.variables, job
             drivers = {x.words: new_driver(molecule, x.model, *given) for x in found}
+            for each in drivers.values():
+                pass_steering(driver, each)
             name = winner(drivers, deadline, steps, SECTOR_ROUNDS)
             driver = drivers[name]
             rivals = f", the lowest of {len(found)} sectors" * (len(found) > 1)

@@ -7,7 +7,7 @@ import warnings
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Ending, digest_of
-from netket_irl.engines.backflow_pace import Pace
+from netket_irl.engines.backflow_costs import Costs
 from netket_irl.engines.backflow_readout import SampledReadout, fresh_ending
 from netket_irl.engines.backflow_training import OUT_OF_STEPS, OUT_OF_TIME
 from netket_irl.engines.base import Job
@@ -40,37 +40,47 @@ REMEDIES = {
 }
 
 
-def least_seconds(trained: Trained, pace: Pace) -> float:
-    """For the end of a run. A molecule's summary needs its properties too."""
-    count = 0 if trained.system.lattice else SampledReadout(trained.driver).n_amplitudes
-    return pace.energy + pace.amplitude * count
+def least_seconds(trained: Trained, costs: Costs) -> float:
+    """For the end of a run."""
+    count = _needs_properties(trained) * SampledReadout(trained.driver).n_amplitudes
+    return costs.energy + costs.amplitude * count
 
 
-def affordable_pace(driver: VMC_IRL, job: Job) -> Pace:
+def _needs_properties(trained: Trained) -> bool:
+    """A molecule's summary does, and so does the check of a pinned spin."""
+    return not trained.system.lattice or trained.system.total_spin is not None
+
+
+def affordable_costs(driver: VMC_IRL, job: Job) -> Costs:
     """Too short a time is refused, unless that would lose lower states."""
-    pace = Pace.of(driver, job.wishes)
+    costs = Costs.of(driver, job.wishes)
     if not job.lower:
-        pace.require_time(least_seconds(Trained(driver), pace), job.wishes)
-    return pace
+        costs.require_time(least_seconds(Trained(driver), costs), job.wishes)
+    return costs
 
 
-def measure(trained: Trained, wishes: Wishes, reason: str, pace: Pace) -> None:
+def measure(trained: Trained, wishes: Wishes, reason: str, costs: Costs) -> None:
     """Without a deadline no clock decides, so that a seed fixes the result."""
     driver, readout = trained.driver, trained.readout()
     # The summary reads these, and the time for them is part of max_time.
-    seconds = pace.amplitude * SampledReadout(driver).n_amplitudes
-    if not trained.system.lattice or _has_time(
-        wishes, seconds + REFINING * pace.energy
-    ):
+    seconds = costs.amplitude * SampledReadout(driver).n_amplitudes
+    seconds += REFINING * costs.energy
+    if _needs_properties(trained) or _has_time(wishes, seconds):
         _ = readout.one_body, readout.spin_squared
     ending = driver.outcome.ending_of(driver.state)
     is_due = wishes.max_time or driver.step_count >= LEAST_REFINED_STEPS
-    is_due = is_due and _has_time(wishes, REFINING * pace.energy)
-    # Bounds would be those of a lower state.
-    if is_due and not (driver.stepper.lower_states or ending and ending.refined):
+    is_due = is_due and _has_time(wishes, REFINING * costs.energy)
+    if is_due and not (_without_bounds(trained) or ending and ending.refined):
         ending = _refined_ending(driver, wishes) or ending
     ending = ending or _plain_ending(driver, wishes)
     driver.outcome.ending = ending._replace(stop_reason=reason)
+
+
+def _without_bounds(trained: Trained) -> str | None:
+    """In words, if they could be those of a lower state."""
+    if trained.driver.stepper.lower_states:
+        return "an excited state"
+    return None if trained.system.total_spin is None else "a pinned total spin"
 
 
 def _seconds_left(wishes: Wishes) -> float:
@@ -118,8 +128,8 @@ def warn_of_accuracy(trained: Trained) -> None:
     if is_met is False:
         verdict = f"The accuracy of {accuracy:g}{unit} was not met"
     why = "the run was too short to measure its distance from the ground state"
-    if trained.driver.stepper.lower_states:
-        why = "an excited state has no bounds"
+    if kind := _without_bounds(trained):
+        why = f"{kind} has no bounds"
     if refined and refined.distance:
         why = f"the network lies {dict(refined.rows(unit))['Distance']}"
     warnings.warn(

@@ -1,12 +1,16 @@
 """The driver that a backflow's logged steps begin from."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 from netket_irl import archive
-from netket_irl.chemistry.molecule import Molecule
+from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import announce
+from netket_irl.engines.backflow_costs import Costs
 from netket_irl.engines.backflow_drivers import (
     RACING,
     burnt_in,
@@ -14,11 +18,10 @@ from netket_irl.engines.backflow_drivers import (
     driver_for,
     new_driver,
 )
-from netket_irl.engines.backflow_ending import affordable_pace
-from netket_irl.engines.backflow_pace import Pace
+from netket_irl.engines.backflow_ending import affordable_costs
 from netket_irl.engines.backflow_race import RACE_SHARE, ROUNDS, race_deadline, winner
 from netket_irl.engines.backflow_readout import fresh_ending
-from netket_irl.engines.backflow_spin import steer, wanted_spin
+from netket_irl.engines.backflow_spin import is_mostly_lowest, steer, wanted_spin
 from netket_irl.engines.backflow_starts import (
     entrants,
     excited_entrants,
@@ -26,6 +29,7 @@ from netket_irl.engines.backflow_starts import (
 )
 from netket_irl.engines.backflow_training import FIRST_SAMPLES
 from netket_irl.engines.base import Job
+from netket_irl.engines.lattice_pin import unprojected
 from netket_irl.engines.trained import Trained
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError
@@ -35,6 +39,7 @@ from netket_irl.tangent.hermiticity import count_states
 
 # With fewer steps, there is no race of starts.
 LEAST_RACED_STEPS = 100
+INITIAL = "the initial network"
 
 
 def first_driver(
@@ -58,7 +63,7 @@ def first_driver(
         and earlier.state.hilbert == molecule.hilbert
         and (not size or earlier.state.n_parameters == driver.state.n_parameters)
         and _is_pinned_alike(earlier, wishes)
-        and 2 * Pace.of(driver, wishes).energy <= RACE_SHARE * wishes.seconds
+        and 2 * Costs.of(driver, wishes).energy <= RACE_SHARE * wishes.seconds
     ):
         warm = new_driver(molecule, earlier.state.model, earlier.state.variables, job)
         if archive.agreed(fresh_ending(warm).energy < fresh_ending(driver).energy):
@@ -92,8 +97,9 @@ def _raced(
         if winner(final, race_deadline(wishes), max(steps, 1), *limits) == "saved":
             driver, reason = leader, f"{job.model_reason}; the saved start won"
     is_spinor = isinstance(driver.state.model, SpinorBackflow)
+    is_pinned = system_of(molecule).total_spin is not None
     is_steerable = not (sites.is_lattice or _is_small(molecule) or job.lower)
-    may_steer = is_spinor and driver.step_count and is_steerable
+    may_steer = is_spinor and driver.step_count and is_steerable and not is_pinned
     spin = wanted_spin(driver.state, sites, wishes.seed) if may_steer else None
     if spin is not None:
         steer(driver, molecule, race_deadline(wishes), path)
@@ -110,20 +116,25 @@ def _entered(
     # An excited state, or a pinned sector's lowest, is as often a triplet as not.
     is_open = is_small or wishes.pin or job.lower
     is_raced = steps >= (1 if is_open else LEAST_RACED_STEPS)
-    listed, drivers, pace = excited_entrants if job.lower else entrants, {}, None
-    for name, build in listed(molecule, sites, wishes, is_small):
-        model = build()
-        variables = first_variables(model, wishes.seed)
+    listed, drivers, costs = excited_entrants if job.lower else entrants, {}, None
+    fresh = listed(molecule, sites, wishes, is_small)
+    built = ((name, build(), None) for name, build in fresh)
+    for name, model, variables in chain(_of_another_spin(molecule, job), built):
+        variables = variables or first_variables(model, wishes.seed)
         state = cold_state(molecule, model, wishes.seed, variables)
         driver = driver_for(molecule, state, job)
-        pace = pace or affordable_pace(driver, job)
-        step_time = pace.sample * FIRST_SAMPLES
+        costs = costs or affordable_costs(driver, job)
+        step_time = costs.step
         if wishes.pin and not wishes.pin.has_states(model, variables):
             continue
         burnt_in(state)
+        if name == INITIAL and not is_mostly_lowest(state):
+            continue
         drivers[name] = driver
         is_slow = step_time * min(ROUNDS[0], steps) > RACE_SHARE * wishes.seconds
         is_late = time.monotonic() > wishes.began + wishes.seconds / 2
+        # An initial network may be in other orbitals, and must earn its place.
+        is_raced = is_raced or name == INITIAL and steps > 0
         if not is_raced or is_slow or archive.agreed(is_late):
             break
     if wishes.pin and not drivers:
@@ -132,6 +143,23 @@ def _entered(
             "Pin another sector."
         )
     return drivers, step_time
+
+
+def _of_another_spin(molecule: Molecule, job: Job) -> Iterator[tuple[str, Any, Any]]:
+    """A spinor has a part in each ``S_z``, and a ladder's rungs are much alike."""
+    earlier, system, wishes = job.tasks[0].earlier, system_of(molecule), job.wishes
+    if earlier is None or system.total_spin is None or wishes.pin:
+        return
+    model, (n, numbers) = earlier.state.model, earlier.space
+    if (
+        type(model) is SpinorBackflow
+        and (n, sum(numbers)) == (molecule.n_orbitals, sum(system.n_electrons))
+        and len(numbers) == 2
+        and numbers != system.n_electrons
+        and model.n_parameters <= (wishes.n_parameters or model.n_parameters)
+    ):
+        moved = unprojected(model).clone(hilbert=molecule.hilbert)
+        yield INITIAL, moved, earlier.state.variables
 
 
 def _is_small(molecule: Molecule) -> bool:

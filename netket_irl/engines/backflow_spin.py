@@ -1,8 +1,7 @@
-"""A backflow does not keep the total spin. This steers it, and warns of a mixture."""
+"""A backflow does not keep the total spin. This steers it, and judges a mixture."""
 
 import time
 import warnings
-from dataclasses import replace
 
 import netket as nk
 import numpy as np
@@ -13,20 +12,23 @@ from netket_irl.driver import VMC_IRL
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import IRLWarning
 from netket_irl.files import PathLike
-from netket_irl.fock.sampled_density import SampleBlock
-from netket_irl.hamiltonian.system import LATTICE, System, symmetrised
+from netket_irl.hamiltonian.spin_penalty import with_spin_penalty
+from netket_irl.hamiltonian.system import LATTICE
 from netket_irl.models.mean_fields import Start, starts
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.densities import WideBlock
 from netket_irl.montecarlo.energy import fresh_samples
+from netket_irl.tangent.sampled.steered import GOAL, PENALTY, SteeredStep
 
 # Further from any S (S + 1), a molecule's state is a mixture of spins.
 SPIN_TOLERANCE = 0.3
+# A state is returned as a pinned spin only if its <S^2> is this near.
+PINNED_TOLERANCE = 0.2
 # They give <S^2> to about a tenth.
 N_SAMPLES = 1024
-# The factor on S^2, over the spread of the local energies: its noise is then like
-# theirs. These steps leave a few hundredths of <S^2> on a cluster or a sheet.
-PENALTY, STEERED_STEPS = 0.2, 100
+# They leave a few hundredths of <S^2> on a cluster or a sheet.
+STEERED_STEPS = 100
 SAVED_EVERY = 10
 
 
@@ -45,11 +47,16 @@ def wanted_spin(state: nk.vqs.MCState, sites: SiteCouplings, seed: int) -> float
     def field(flips: int) -> Start:
         return starts(sites.source, (n_alpha + flips, n_beta - flips), 2, seed)[0]
 
-    alpha, beta = (own := field(0)).orbitals
-    n_opposed = round(n_beta - np.linalg.norm(alpha.T @ beta) ** 2)
-    flips = range(1, min(max(n_opposed, 1), n_beta, sites.n_sites - n_alpha) + 1)
+    own = field(0)
+    flips = range(1, min(max(own.n_opposed, 1), n_beta, sites.n_sites - n_alpha) + 1)
     is_lowest = all(field(count).energy > own.energy for count in flips)
     return spin if archive.agreed(is_lowest) else None
+
+
+def is_mostly_lowest(state: nk.vqs.MCState) -> bool:
+    """Whether the lowest total spin of its ``S_z`` has over half of the weight."""
+    spin = np.ptp(state.hilbert.n_fermions_per_spin) / 2
+    return bool(_spin_squared(state, state.n_samples) < (spin + 1) ** 2)
 
 
 def steer(
@@ -76,13 +83,30 @@ def steer(
     driver.stepper.step.restore(steering.stepper.step.memory())
 
 
-def with_spin_penalty(system: System, factor: float) -> System:
-    """``S^2`` is ``N (4 - N) / 4`` less the exchange of every two electrons."""
-    own, count = system.integrals, sum(system.n_electrons)
-    two_body = own.two_body.copy()
-    np.einsum("pqqp->pq", two_body)[:] -= factor
-    constant = own.constant + factor * count * (4 - count) / 4
-    return replace(system, integrals=symmetrised(own.one_body, two_body, constant))
+def pass_steering(old: VMC_IRL, new: VMC_IRL) -> None:
+    """A trained state's spread is small, and would give it too weak a penalty."""
+    earlier, step = old.stepper.step, new.stepper.step
+    if isinstance(earlier, SteeredStep) and isinstance(step, SteeredStep):
+        step.steering = earlier.steering
+
+
+def is_still_mixed(driver: VMC_IRL) -> bool:
+    """Whether the last steps have left a pinned spin short of their goal."""
+    step = driver.stepper.step
+    return isinstance(step, SteeredStep) and step.steering.spin_excess > GOAL
+
+
+def mixture_in(trained: Trained) -> str | None:
+    """In words, unless the state is known to have any total spin that is pinned."""
+    if (twice := trained.system.total_spin) is None:
+        return None
+    found, wanted = trained.readout().spin_squared, twice * (twice + 2) / 4
+    if archive.agreed(abs(found.value - wanted) + 2 * found.error <= PINNED_TOLERANCE):
+        return None
+    return (
+        f"has <S^2> = {found.value:.2f} +- {found.error:.2f}, where total_spin="
+        f"{twice / 2:g} needs {wanted:g} within {PINNED_TOLERANCE}"
+    )
 
 
 def warn_of_mixed_spins(trained: Trained) -> None:
@@ -99,13 +123,15 @@ def warn_of_mixed_spins(trained: Trained) -> None:
         warnings.warn(
             f"<S^2> = {found.value:.2f} is far from S (S + 1) for any total spin that "
             "the network can have, so it is a mixture of states. Its properties are "
-            "not an eigenstate's. Train it longer (max_time, steps).",
+            "not an eigenstate's. Pin total_spin (--total-spin), or train it longer "
+            "(max_time, steps).",
             IRLWarning,
             stacklevel=4,
         )
 
 
-def _spin_squared(state: nk.vqs.MCState) -> float:
-    x = fresh_samples(state, -(-N_SAMPLES // state.sampler.n_chains))
-    block = SampleBlock(x.reshape(-1, x.shape[-1]), amplitudes_of(state).log_psi)
+def _spin_squared(state: nk.vqs.MCState, n_samples: int = N_SAMPLES) -> float:
+    x = fresh_samples(state, -(-n_samples // state.sampler.n_chains))
+    given = amplitudes_of(state).log_psi, state.hilbert.n_orbitals
+    block = WideBlock(x.reshape(-1, x.shape[-1]), *given)
     return archive.agreed(block.spin_squared())

@@ -1,13 +1,14 @@
 """The models and starts that a backflow may begin from."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.chemistry.molecule import Molecule, system_of
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.engines.locality import is_chain
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError
@@ -34,9 +35,9 @@ def entrants(
     molecule: Molecule, sites: SiteCouplings, wishes: Wishes, is_small: bool
 ) -> Iterator[Entrant]:
     """The likeliest winner first. A space that `is_small` is summed, and needs few."""
-    size, seed = wishes.n_parameters, wishes.seed
+    size, seed, twice = wishes.n_parameters, wishes.seed, system_of(molecule).total_spin
     if not sites.is_lattice:
-        yield Entrant(PRODUCT, lambda: FermionicBackflow.for_molecule(molecule, size))
+        yield Entrant(PRODUCT, partial(_product, molecule, size))
         # On a chain the spinor leads at first, and so would win, but ends higher.
         if is_small or size or archive.agreed(bool(is_chain(system_of(molecule)))):
             return
@@ -48,17 +49,19 @@ def entrants(
             lambda: _spinor(start.weakened(share), sites, wishes, is_small),
         )
 
-    is_smoothed = _is_smoothed(sites)
+    is_smoothed, share = _is_smoothed(sites), FIELD_SHARE if sites.is_lattice else 1.0
+    if twice and (canted := _canted(sites, seed)):
+        yield entrant(canted, share, ", canted,")
     found = starts(sites.source, sites.n_fermions, 4 if is_smoothed else 3, seed)
     if is_smoothed:
         yield from (entrant(x, FIELD_SHARE) for x in _smoothed(found))
     else:
-        yield entrant(found[0], FIELD_SHARE if sites.is_lattice else 1.0)
+        yield entrant(found[0], share)
     if found[1:] and not (is_smoothed or is_small):
         if not sites.is_lattice:
             yield entrant(found[0], 2 * FIELD_SHARE)
         yield from (entrant(x, FIELD_SHARE) for x in found[1:])
-    if triplet := _triplet(sites, seed):
+    if triplet := twice is None and _triplet(sites, seed):
         yield entrant(triplet, FIELD_SHARE, " of a triplet")
     if wishes.pin and triplet and not is_small:
         yield from _tilted(found[0], sites, wishes)
@@ -70,14 +73,15 @@ def excited_entrants(
     """Of odd and of even total spin. The ground state's own start is slow to leave."""
     size, rng = wishes.n_parameters, np.random.default_rng(wishes.seed)
     lowest = starts(sites.source, sites.n_fermions, 2, wishes.seed)[0]
-    triplet = _triplet(sites, wishes.seed)
+    is_pinned = system_of(molecule).total_spin is not None
+    triplet = None if is_pinned else _triplet(sites, wishes.seed)
 
     def promoted(start: Start) -> Start:
         """Stirred, so that the start's symmetry does not choose the state."""
         return start.weakened(FIELD_SHARE).stirred(rng, False).promoted()
 
     def product(parity: int) -> FermionicBackflow:
-        model = FermionicBackflow.for_molecule(molecule, size, spin_parity=parity)
+        model = _product(molecule, size, parity)
         orbitals = np.hstack(promoted(lowest).orbitals)
         return model.clone(**archive.shared({"orbitals": orbitals}))
 
@@ -100,13 +104,38 @@ def excited_entrants(
             )
 
 
+def _product(
+    molecule: Molecule, size: int | None, parity: int | None = None
+) -> FermionicBackflow:
+    system = system_of(molecule)
+    parity = 1 if system.total_spin == 0 else parity
+    unpinned = molecule_of(replace(system, total_spin=None))
+    return FermionicBackflow.for_molecule(unpinned, size, spin_parity=parity)
+
+
+def _canted(sites: SiteCouplings, seed: int) -> Start | None:
+    """The lowest field of the least ``S_z``, if it has the opposed moments to turn.
+
+    Across the axis, its part with the wanted ``S_z`` has all moments lean alike. A
+    field of that ``S_z`` itself must break up a centre to turn some over.
+    """
+    count = sum(sites.n_fermions)
+    n_turned = count // 2 - min(sites.n_fermions)
+    if not n_turned:
+        return None
+    found = starts(sites.source, (count - count // 2, count // 2), 2, seed)[0]
+    if found.n_opposed < n_turned:
+        return None
+    return found.smoothed() if _is_smoothed(sites) else found
+
+
 def _tilted(start: Start, sites: SiteCouplings, wishes: Wishes) -> Iterator[Entrant]:
     """An antiferromagnet's lowest triplet is its order, turning as a whole.
 
     That is the part of odd spin in an order that leans a little towards the axis.
     """
-    n, (alpha, beta) = sites.n_sites, start.orbitals
-    if np.linalg.norm(alpha.conj().T @ beta) ** 2 > beta.shape[1] - 1 / 2:
+    n, beta = sites.n_sites, start.orbitals[1]
+    if not start.n_opposed:
         return
 
     def build() -> SpinorBackflow:

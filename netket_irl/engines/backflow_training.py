@@ -12,6 +12,7 @@ from netket_irl import archive
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import StepBar, step_bar
 from netket_irl.driver.stopping import has_settled
+from netket_irl.engines.backflow_spin import is_still_mixed
 from netket_irl.engines.base import Job
 from netket_irl.engines.wishes import Wishes
 from netket_irl.files import PathLike, write_atomically
@@ -30,6 +31,8 @@ MOST_ENTRIES = 2**25
 PLAIN_SHARE = 0.3
 # If nothing else bounds the run: enough for a few mHa on a chain of twenty atoms.
 DEFAULT_STEPS = 300
+# It takes up to so many times those, while a pinned spin is still mixed.
+STEERED_RUNS = 4
 # A bound for a run with no deadline whose energy never settles.
 MAX_STEPS = 100_000
 # Stands in for no accuracy: every fall in the energy is worth waiting for.
@@ -56,11 +59,13 @@ def train(driver: VMC_IRL, job: Job, may_project: bool, ending: float) -> str:
     """
     (task,), wishes = job.tasks, job.wishes
     steps, done = wishes.steps, driver.step_count
+    limit = MAX_STEPS if steps is None else steps
     if steps is None and wishes.accuracy is None and wishes.max_time is None:
         steps = DEFAULT_STEPS
+        limit = STEERED_RUNS * steps
     # Steps that were taken outside `solve`, or saved in format 2, left no energies.
     driver.outcome.energies += [np.nan] * (done - len(driver.outcome.energies))
-    schedule = _Schedule(wishes, ending)
+    schedule = _Schedule(wishes, ending, steps or MAX_STEPS)
     if may_project:
         last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
         schedule.plain_until = last, wishes.began + PLAIN_SHARE * wishes.seconds
@@ -69,7 +74,7 @@ def train(driver: VMC_IRL, job: Job, may_project: bool, ending: float) -> str:
         _set_parameters(state, step.unaveraged(state))
     with step_bar(done, steps, job.show_progress) as bar:
         driver.run(
-            max((MAX_STEPS if steps is None else steps) - done, 0),
+            max(limit - done, 0),
             out=task.out,
             checkpoint=task.checkpoint,
             callback=[StepBar(bar), schedule],
@@ -104,10 +109,11 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
     reason: str = struct.field(pytree_node=False, serialize=False)
     plain_until: tuple[float, float] = struct.field(pytree_node=False, serialize=False)
     _ending: float = struct.field(pytree_node=False, serialize=False)
+    _steps: int = struct.field(pytree_node=False, serialize=False)
     _starts: list[float] = struct.field(pytree_node=False, serialize=False)
 
-    def __init__(self, wishes: Wishes, ending: float) -> None:
-        self.wishes, self._ending = wishes, ending
+    def __init__(self, wishes: Wishes, ending: float, steps: int) -> None:
+        self.wishes, self._ending, self._steps = wishes, ending, steps
         self.reason, self._starts, self.plain_until = "", [], (np.inf, np.inf)
 
     def on_step_start(self, step: int, log_data: dict, driver: Any) -> None:
@@ -136,7 +142,10 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         deadline = min(training_deadline(wishes), wishes.deadline - kept)
         if driver.step_count and self._starts[-1] + expected >= deadline:
             return OUT_OF_TIME
-        if has_settled(driver.outcome.energies, wishes.accuracy or ANY_FALL):
+        is_pure, energies = not is_still_mixed(driver), driver.outcome.energies
+        if is_pure and driver.step_count >= self._steps:
+            return OUT_OF_STEPS
+        if is_pure and has_settled(energies, wishes.accuracy or ANY_FALL):
             return SETTLED
         last_step, last_time = self.plain_until
         is_due = driver.step_count >= last_step or self._starts[-1] >= last_time

@@ -74,7 +74,7 @@ class LatticePin(NamedTuple):
             return False
         if self.is_complex and not model.form.is_complex:
             return False
-        ours, theirs = (_terms(x) for x in (self.projected(_unprojected(model)), model))
+        ours, theirs = (_terms(x) for x in (self.projected(unprojected(model)), model))
         return ours.keys() == theirs.keys() and all(
             abs(ours[g] - theirs[g]) < 1e-6 for g in ours
         )
@@ -88,7 +88,7 @@ class LatticePin(NamedTuple):
         x = (ranks < np.array(numbers)[:, None]).reshape(N_TRIALS, -1)
         kept, whole = (
             SpinorTwin(each.form, variables["params"]).log_psi(x).real.max()
-            for each in (model, _unprojected(model))
+            for each in (model, unprojected(model))
         )
         return bool(kept - whole > np.log(LEAST_NORM))
 
@@ -98,7 +98,8 @@ def in_words(momentum: np.ndarray) -> str:
     return f"({', '.join(f'{round(x / np.pi, 4) + 0:g}' for x in momentum)}) pi"
 
 
-def _unprojected(model: SpinorBackflow) -> SpinorBackflow:
+def unprojected(model: SpinorBackflow) -> SpinorBackflow:
+    """With the same parameters, and no images."""
     plain = {"images": np.arange(model.hilbert.size)[None], "characters": np.ones(1)}
     return SpinorBackflow.from_dict(model.hilbert, model.to_dict() | plain)
 

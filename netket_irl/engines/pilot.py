@@ -1,5 +1,6 @@
 """Chooses between a network fitted to a list of determinants, and a backflow."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
 from netket_irl.fock import determinants
 from netket_irl.fock.sector import Sector
+from netket_irl.hamiltonian.spin_penalty import steered
 from netket_irl.hamiltonian.system import LATTICE, System
 from netket_irl.models import FermionicBackflow
 from netket_irl.selected_ci import selection
@@ -84,7 +86,7 @@ def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
     with blas_threads(1):
         local = localised(system)
         model, reason = archive.agreed(_piloted(system, local, wishes))
-    return Choice(model, reason, local if model == BACKFLOW else system)
+    return Choice(model, reason, steered(local) if model == BACKFLOW else system)
 
 
 def _taken(model: str, reason: str, system: System) -> Choice:
@@ -107,8 +109,11 @@ def _beyond_a_list(system: System, wishes: Wishes) -> str | None:
 def _obstacle(molecule: Molecule, n_states: int, wishes: Wishes) -> str | None:
     if n_states > 1:
         return "be sure of the order of excited states"
-    if pin := system_of(molecule).pin:
-        return f"keep to a pinned {pin}"
+    system = system_of(molecule)
+    if replace(system, total_spin=None).pin:
+        return "keep to a pinned irrep"
+    if steered(system).n_electrons != system.n_electrons:
+        return "keep to a pinned total spin above S_z"
     if wishes.steps is not None and wishes.steps < LEAST_BACKFLOW_STEPS:
         return f"be trained with steps={wishes.steps}"
     size = wishes.n_parameters

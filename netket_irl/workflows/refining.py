@@ -11,6 +11,7 @@ from netket_irl import archive
 from netket_irl.arguments import checked_count, checked_positive
 from netket_irl.driver.choice import require_usable_state
 from netket_irl.driver.excited import is_excited
+from netket_irl.driver.molecular import is_steered
 from netket_irl.driver.progress import progress_bar
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -114,6 +115,12 @@ def _checked(state: Any, operator: Any) -> Any:
             "This state was trained with orthogonal_to, and refine's bounds would fall "
             "towards the lowest state of its sector. Judge it by its variance. If a "
             "symmetry keeps it from all lower states, refine copy.copy(state)."
+        )
+    if is_steered(operator):
+        raise UnsupportedError(
+            "This Hamiltonian pins a total spin, and refine's bounds could fall to a "
+            "higher one. Judge the state by its variance. If no higher spin lies "
+            "lower, give the Hamiltonian with the same electrons and no pin."
         )
     if not isinstance(state.hilbert, nk.hilbert.DiscreteHilbert):
         raise UnsupportedError(

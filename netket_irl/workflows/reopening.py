@@ -14,6 +14,7 @@ from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists
 from netket_irl.hamiltonian.graphs import is_same_graph
+from netket_irl.hamiltonian.spin_penalty import is_steered, steered
 from netket_irl.hamiltonian.system import CALLER, LINEAR_PIN, System
 from netket_irl.workflows.alignment import rotation_to
 from netket_irl.workflows.result import Result, result_of
@@ -68,6 +69,7 @@ def contents_for(path: PathLike, system: System) -> checkpoint.Contents:
     """A checkpoint of this very problem, with the way back to its given orbitals."""
     contents = checkpoint.read(path)
     saved = stored_system(contents, path)
+    system = steered(system) if is_steered(saved) else system
     rotation = rotation_to(saved, system) if _pins(saved) == _pins(system) else None
     if (rotation := archive.agreed(rotation)) is None:
         raise CheckpointError(

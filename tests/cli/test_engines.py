@@ -50,7 +50,7 @@ def test_a_missed_accuracy_is_no_failure_but_is_said(capsys):
     [
         (["--accuracy", "-1"], "above 0"),
         (["--model", "backflow", "--max-time", "nan"], "above 0"),
-        (["--model", "backflow", "--total-spin", "0"], "total spin"),
+        (["--model", "backflow", "--irrep", "Ag"], "pinned irrep"),
         (["--model", "backflow", "--parameters", "5"], "n_parameters >="),
     ],
 )

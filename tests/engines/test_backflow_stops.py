@@ -9,7 +9,7 @@ from spinor_cases import lattice
 
 import netket_irl as irl
 from netket_irl.engines import backflow, backflow_launch, backflow_race
-from netket_irl.engines.backflow_pace import Pace
+from netket_irl.engines.backflow_costs import Costs
 from netket_irl.errors import InputError, IRLError, TooLargeError
 
 RING = nk.graph.Chain(4)
@@ -69,7 +69,7 @@ def test_a_stop_between_two_projections_keeps_the_first(tmp_path, monkeypatch):
 
 
 def test_a_time_that_cannot_be_kept_is_refused_before_any_sample(monkeypatch):
-    monkeypatch.setattr(Pace, "of", lambda *_: Pace(1e-3, 1.0))
+    monkeypatch.setattr(Costs, "of", lambda *_: Costs(1e-3, 1.0))
     monkeypatch.delattr(backflow_launch, "burnt_in")
     with pytest.raises(InputError, match="needs about 6... s.*Raise max_time"):
         irl.solve(lattice(RING, (2,)), max_time=1000)

@@ -15,6 +15,7 @@ from netket_irl.engines import pilot
 from netket_irl.engines.locality import is_chain, localised
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.hamiltonian.spin_penalty import is_steered
 
 
 @cache
@@ -51,15 +52,15 @@ def test_a_list_is_kept_for_as_long_as_it_can_reach_the_accuracy():
     )
 
 
-@pytest.mark.parametrize(
-    "pins, words",
-    [
-        ({"total_spin": 0}, "pinned total spin"),
-        ({"irrep": "Ag"}, "pinned irrep"),
-    ],
-)
-def test_what_a_backflow_cannot_obey_is_refused_or_left_to_the_arnn(pins, words):
-    molecule = hydrogens(18, **pins)
+def test_a_pinned_spin_goes_to_a_backflow_only_with_the_given_electrons():
+    model, _, system = chosen(hydrogens(18, total_spin=0))
+    assert model == "backflow" and is_steered(system)
+    model, reason, _ = chosen(hydrogens(18, total_spin=1))
+    assert model == "arnn" and "above S_z" in reason
+
+
+def test_what_a_backflow_cannot_obey_is_refused_or_left_to_the_arnn():
+    molecule, words = hydrogens(18, irrep="Ag"), "pinned irrep"
     model, reason, _ = chosen(molecule)
     assert model == "arnn" and words in reason
     with pytest.raises(UnsupportedError, match=words):

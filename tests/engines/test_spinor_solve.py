@@ -8,17 +8,18 @@ import netket as nk
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from spinor_cases import lattice, shaken
+from spinor_cases import lattice, shaken, two_centres
 
 import netket_irl as irl
 from netket_irl.chemistry.molecule import molecule_of, system_of
 from netket_irl.engines.backflow import BackflowEngine
-from netket_irl.engines.backflow_spin import steer, wanted_spin, with_spin_penalty
+from netket_irl.engines.backflow_spin import steer, wanted_spin
 from netket_irl.engines.backflow_starts import first_variables
 from netket_irl.engines.backflow_symmetry import next_sectors
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
+from netket_irl.hamiltonian.spin_penalty import with_spin_penalty
 from netket_irl.models.mean_fields import starts
 from netket_irl.models.spinor.module import across_the_axis
 from netket_irl.models.spinor.sites import SiteCouplings
@@ -183,15 +184,8 @@ def test_the_penalty_is_a_multiple_of_the_total_spin():
     np.testing.assert_allclose(np.linalg.eigvalsh(change), expected, atol=1e-10)
 
 
-def two_centres(coupling):
-    """Three orbitals on each, held parallel by Hund's rule, and an exchange between."""
-    centre = np.arange(6) // 3
-    exchange = np.where(centre[:, None] == centre, 0.1, coupling) * (1 - np.eye(6))
-    two_body = np.zeros((6,) * 4)
-    np.einsum("pqqp->pq", two_body)[:] = np.einsum("pqpq->pq", two_body)[:] = exchange
-    np.fill_diagonal(two_body, 1.0)
-    hopping = -0.02 * (np.eye(6, k=3) + np.eye(6, k=-3))
-    molecule = irl.Molecule.from_integrals(hopping, two_body, 6)
+def started_centres(coupling):
+    molecule = irl.Molecule.from_integrals(*two_centres(coupling, 0.02), 6)
     sites = SiteCouplings.of(molecule)
     orbitals = across_the_axis(starts(sites.source, (3, 3))[0].orbitals)
     model = irl.models.SpinorBackflow.for_problem(sites, orbitals=orbitals, n_hidden=4)
@@ -201,9 +195,9 @@ def two_centres(coupling):
 
 @pytest.mark.slow
 def test_opposed_centres_are_steered_to_the_singlet_and_parallel_ones_are_not():
-    _, sites, state = two_centres(0.002)
+    _, sites, state = started_centres(0.002)
     assert wanted_spin(state, sites, 0) is None
-    molecule, sites, state = two_centres(0.0)
+    molecule, sites, state = started_centres(0.0)
     assert wanted_spin(state, sites, 0) == 0
     driver = irl.driver.VMC_IRL(molecule.hamiltonian, variational_state=state)
     driver.run(3, show_progress=False)

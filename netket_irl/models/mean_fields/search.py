@@ -47,6 +47,13 @@ class Start(NamedTuple):
     symmetric: np.ndarray
     field: MeanField
 
+    @property
+    def n_opposed(self) -> int:
+        """About how many of the fewer spins share no orbital with the others."""
+        first, last = self.orbitals[0], self.orbitals[-1]
+        shared = np.linalg.norm(first.conj().T @ last) ** 2
+        return round(min(first.shape[1], last.shape[1]) - shared)
+
     def weakened(self, share: float) -> "Start":
         """The same order, with this share of the field that breaks the symmetry."""
         if not 0 <= share <= 1:

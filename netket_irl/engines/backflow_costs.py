@@ -7,6 +7,7 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
+from netket_irl.engines.backflow_training import FIRST_SAMPLES
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
@@ -14,6 +15,7 @@ from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.montecarlo.energy import BATCH, MIN_BATCHES
 from netket_irl.montecarlo.rows import rows_of
+from netket_irl.tangent.sampled.steered import SteeredStep
 
 # The rows that are timed double until they take so many seconds.
 TIMED = 0.1
@@ -23,14 +25,15 @@ FIRST_WORK = 1024
 GRACE = 3.0
 
 
-class Pace(NamedTuple):
-    """The seconds for an amplitude, and for a sample with its local energy."""
+class Costs(NamedTuple):
+    """The seconds for an amplitude, a sample with its local energy, and steering it."""
 
     amplitude: float = 0.0
     sample: float = 0.0
+    steering: float = 0.0
 
     @classmethod
-    def of(cls, driver: VMC_IRL, wishes: Wishes) -> "Pace":
+    def of(cls, driver: VMC_IRL, wishes: Wishes) -> "Costs":
         """It needs no samples. Without a deadline no clock may decide, and it is 0."""
         if not wishes.max_time:
             return cls()
@@ -46,10 +49,20 @@ class Pace(NamedTuple):
             ended = time.monotonic()
             each = (ended - listed) / len(links.configurations)
             sample = (ended - began) / count + each * state.sampler.sweep_size
-            best = min(best, cls(each, sample), key=lambda pace: pace.sample)
+            best = min(best, cls(each, sample), key=lambda costs: costs.sample)
             if turn and archive.agreed(ended - began > TIMED):
                 break
+        if isinstance(driver.stepper.step, SteeredStep):
+            alpha, beta = np.split(x, 2, axis=1)
+            swaps = (alpha > beta).sum(axis=1) * (beta > alpha).sum(axis=1)
+            # For the penalty, and again to tell it from the energy.
+            best = best._replace(steering=2 * best.amplitude * swaps.mean())
         return cls(*archive.agreed(tuple(map(float, best))))
+
+    @property
+    def step(self) -> float:
+        """The seconds for one of the first size."""
+        return FIRST_SAMPLES * (self.sample + self.steering)
 
     @property
     def energy(self) -> float:
@@ -59,6 +72,7 @@ class Pace(NamedTuple):
     def require_time(self, ending: float, wishes: Wishes) -> None:
         """Refuse a time that cannot hold one step and the seconds of the `ending`."""
         now, needed = time.monotonic(), self.sample * FIRST_WORK + ending
+        needed += FIRST_SAMPLES * self.steering
         if archive.agreed(needed > max(wishes.deadline - now, 0) + GRACE):
             raise InputError(
                 f"A backflow of this size needs about {now - wishes.began + needed:.0f}"
