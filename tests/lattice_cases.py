@@ -8,6 +8,7 @@ import netket as nk
 import numpy as np
 from scipy.sparse import identity, kron
 
+from netket_irl.hamiltonian.from_netket import as_system
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 
 
@@ -65,3 +66,7 @@ def fock_matrix(operator):
         weight * reduce(matmul, [c[k].T if up else c[k] for k, up in term], unit)
         for term, weight in operator.operators.items()
     )
+
+
+def lattice_of(operator):
+    return as_system(operator).lattice

@@ -16,7 +16,7 @@ from netket_irl.fock.packed import Packed
 from netket_irl.fock.sampled_density import SampleBlock
 from netket_irl.fock.sector import Sector
 from netket_irl.fock.threads import chunks
-from netket_irl.hamiltonian.lattice import fermions_of
+from netket_irl.hamiltonian.spaces import fermions_of
 from netket_irl.limits import require_memory
 from netket_irl.models import SpinorBackflow
 from netket_irl.montecarlo.amplitudes import amplitudes_of

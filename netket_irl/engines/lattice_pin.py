@@ -9,7 +9,7 @@ from netket.graph.lattice import InvalidSiteError
 
 from netket_irl._netket_private import default_point_group
 from netket_irl.errors import InputError, UnsupportedError
-from netket_irl.hamiltonian.lattice import fermions_of
+from netket_irl.hamiltonian.spaces import fermions_of
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.twin import SpinorTwin

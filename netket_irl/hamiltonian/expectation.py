@@ -15,7 +15,7 @@ from netket.jax import sharding
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.threads import chunks
-from netket_irl.hamiltonian.lattice import fermions_of
+from netket_irl.hamiltonian.spaces import fermions_of
 from netket_irl.hamiltonian.term_rows import TermRows
 from netket_irl.hamiltonian.terms import collected, terms_of
 from netket_irl.montecarlo import devices

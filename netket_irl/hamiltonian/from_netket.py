@@ -10,14 +10,9 @@ import numpy as np
 
 from netket_irl.errors import InputError, IRLWarning
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.lattice import beyond_integrals, fermions_of, lattice_part
-from netket_irl.hamiltonian.system import (
-    LATTICE,
-    ROUNDING,
-    System,
-    labelled,
-    lattice_system,
-)
+from netket_irl.hamiltonian.lattice import ROUNDING, LatticeModel, beyond_integrals
+from netket_irl.hamiltonian.spaces import fermions_of
+from netket_irl.hamiltonian.system import LATTICE, System, labelled, lattice_system
 from netket_irl.hamiltonian.terms import (
     TRUNCATION,
     USE_THE_DRIVER,
@@ -82,7 +77,7 @@ def _system_of(listed: list[Terms], n: int, numbers: Any) -> System:
         largest(x for x in listed if len(x.daggers) > 4),
         "has terms of more than two bodies",
     )
-    lattice = lattice_part(listed, n, numbers)
+    lattice = _lattice_part(listed, n, numbers)
     if (others := distance(listed, lattice.terms)) <= ROUNDING * scale:
         return lattice_system(lattice)
     imaginary = largest(x._replace(weights=x.weights.imag) for x in listed)
@@ -134,3 +129,29 @@ def _spin_orbital_terms(integrals: Integrals) -> Iterator[Terms]:
         for second in (0, n):
             modes = fours[:, (0, 2, 3, 1)] + (first, second, second, first)
             yield Terms((1, 1, 0, 0), modes, g[tuple(fours.T)] / 2)
+
+
+def _lattice_part(
+    listed: list[Terms], n: int, numbers: tuple[int, ...]
+) -> LatticeModel:
+    """What collected terms hold of this form, averaged over the spins."""
+    n_spins = len(numbers)
+    hops = np.zeros((n * n_spins,) * 2, complex)
+    constant, pairs = 0.0, np.zeros(hops.shape)
+    for daggers, modes, weights in listed:
+        if not daggers:
+            constant = float(weights.real.sum())
+        elif daggers == (1, 0):
+            hops[tuple(modes.T)] = weights
+        elif daggers == (1, 1, 0, 0):
+            kept = (modes[:, :2] == modes[:, 2:]).all(axis=1)
+            pairs[tuple(modes[kept, :2].T)] = -weights[kept].real
+    hopping = np.einsum("spsq->pq", hops.reshape(n_spins, n, n_spins, n)) / n_spins
+    hopping = (hopping + hopping.conj().T) / 2
+    if np.abs(hopping.imag).max() <= ROUNDING * np.abs(hopping).max():
+        hopping = hopping.real.copy()
+    # Only opposite spins meet on a site.
+    repulsion = (pairs + pairs.T)[:n, -n:]
+    repulsion = (repulsion + repulsion.T) / 2
+    hopping.flags.writeable = repulsion.flags.writeable = False
+    return LatticeModel(hopping, repulsion, constant, numbers)

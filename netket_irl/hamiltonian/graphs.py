@@ -8,7 +8,7 @@ from netket.utils.group import Identity, PGSymmetry, PointGroup
 
 from netket_irl._netket_private import default_point_group
 from netket_irl.errors import InputError
-from netket_irl.hamiltonian.system import ROUNDING
+from netket_irl.hamiltonian.lattice import ROUNDING
 
 
 def require_fitting(graph: Any, hopping: np.ndarray) -> None:

@@ -3,28 +3,21 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import netket as nk
 import numpy as np
 
-from netket_irl.errors import InputError, TooLargeError, UnsupportedError
+from netket_irl.errors import UnsupportedError
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.system import ROUNDING, LatticeIntegrals
-from netket_irl.hamiltonian.term_rows import TermRows
-from netket_irl.hamiltonian.terms import (
-    USE_THE_DRIVER,
-    Terms,
-    collected,
-    distance,
-    largest,
-    refuse,
-    terms_of,
-)
 from netket_irl.limits import MAX_ORBITALS
 
-# A 12 x 12 lattice. A backflow's step grows as the cube of the sites, or faster.
-MAX_SITES = 144
+# These load NetKet, which reading a molecule must not wait for.
+if TYPE_CHECKING:
+    from netket_irl.hamiltonian.term_rows import TermRows
+    from netket_irl.hamiltonian.terms import Terms
+
+# Relative to the largest weight: what summing terms in another order can leave.
+ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +51,10 @@ class LatticeModel:
         return beyond_integrals(self.n_sites, self.n_fermions, self.hopping.imag.any())
 
     @cached_property
-    def terms(self) -> list[Terms]:
+    def terms(self) -> list["Terms"]:
         """In normal order, on NetKet's modes."""
+        from netket_irl.hamiltonian.terms import Terms, collected
+
         n, spins = self.n_sites, range(len(self.n_fermions))
         listed = [Terms((), np.zeros((1, 0), int), np.array([self.constant]))]
         hops, pairs = np.argwhere(self.hopping), np.argwhere(self.repulsion)
@@ -72,8 +67,10 @@ class LatticeModel:
         return collected(listed)
 
     @cached_property
-    def row_source(self) -> TermRows:
+    def row_source(self) -> "TermRows":
         """Its exact rows."""
+        from netket_irl.hamiltonian.term_rows import TermRows
+
         return TermRows(self.terms, self.n_sites * len(self.n_fermions))
 
 
@@ -88,103 +85,41 @@ def beyond_integrals(
     return "complex weights" if is_complex else None
 
 
-def fermion_space(n_sites: int, numbers: tuple[int, ...]) -> Any:
-    """NetKet's space for ``(n,)`` spinless fermions, or ``(n_alpha, n_beta)``."""
-    if len(numbers) == 1:
-        return nk.hilbert.SpinOrbitalFermions(n_sites, n_fermions=numbers[0])
-    return nk.hilbert.SpinOrbitalFermions(n_sites, s=1 / 2, n_fermions_per_spin=numbers)
-
-
-def fermions_of(space: Any) -> tuple[int, ...]:
-    """The numbers that :func:`fermion_space` takes. Any other space is refused."""
-    if not isinstance(space, nk.hilbert.SpinOrbitalFermions) or (space.spin or 0) > 0.5:
-        refuse(f"acts on {space}, not on SpinOrbitalFermions with s=1/2 or no spin")
-    if space.n_orbitals > MAX_SITES:
-        raise TooLargeError(
-            f"The limit is {MAX_SITES} sites, but this operator has "
-            f"{space.n_orbitals}. {USE_THE_DRIVER}"
-        )
-    name = "n_fermions_per_spin" if space.spin else "n_fermions"
-    numbers = space.n_fermions_per_spin if space.spin else (space.n_fermions,)
-    if None in numbers:
-        refuse(
-            f"has no fixed number of fermions{' of each spin' if space.spin else ''}",
-            f"Give its space {name}, or use VMC_IRL.",
-        )
-    if isinstance(space.constraint, nk.hilbert.constraint.ExtraConstraint):
-        refuse("acts on a space with a constraint of its own")
-    if not any(numbers) or not all(0 <= x <= space.n_orbitals for x in numbers):
-        raise InputError(
-            f"{name} must be from 0 to {space.n_orbitals}, not all 0, got {numbers}."
-        )
-    return tuple(map(int, numbers))
-
-
-def lattice_of(
-    problem: Any, graph: Any = None, *, n_fermions: tuple[int, ...] = (0, 0)
+def lattice_in(
+    integrals: Integrals, numbers: tuple[int, ...] = (0, 0), graph: Any = None
 ) -> LatticeModel | None:
-    """That of a fermion operator, a ``System`` or `Integrals`, if it has this form.
-
-    `n_fermions` is for integrals, which know none.
-    """
-    problem = getattr(problem, "system", None) or problem
-    if isinstance(problem, Integrals):
-        lattice = _of_integrals(problem, n_fermions)
-    elif isinstance(problem, LatticeModel):
-        lattice = problem
-    elif hasattr(problem, "integrals"):
-        lattice = problem.lattice
-    else:
-        lattice = _of_operator(problem)
-    return lattice if graph is None else lattice and replace(lattice, graph=graph)
-
-
-def _of_integrals(
-    integrals: Integrals, numbers: tuple[int, ...]
-) -> LatticeModel | None:
+    """The same Hamiltonian with these fermions, if it has this form."""
     if isinstance(integrals, LatticeIntegrals):
-        return (
-            replace(integrals.lattice, n_fermions=numbers)
-            if any(numbers)
-            else integrals.lattice
-        )
+        return replace(integrals.lattice, n_fermions=numbers, graph=graph)
     repulsion = np.einsum("ppqq->pq", integrals.two_body).copy()
     if np.count_nonzero(repulsion) < np.count_nonzero(integrals.two_body):
         return None
-    return LatticeModel(integrals.one_body, repulsion, integrals.constant, numbers)
+    return LatticeModel(
+        integrals.one_body, repulsion, integrals.constant, numbers, graph
+    )
 
 
-def _of_operator(operator: Any) -> LatticeModel | None:
-    try:
-        numbers, listed = fermions_of(operator.hilbert), collected(terms_of(operator))
-    except TooLargeError:
-        raise
-    except UnsupportedError:
-        return None
-    lattice = lattice_part(listed, operator.hilbert.n_orbitals, numbers)
-    scale = largest(terms for terms in listed if terms.daggers)
-    return lattice if distance(listed, lattice.terms) <= ROUNDING * scale else None
+class LatticeIntegrals(Integrals):
+    """Those of a lattice model. `two_body` is built only if it is asked for."""
 
+    lattice: LatticeModel
 
-def lattice_part(listed: list[Terms], n: int, numbers: tuple[int, ...]) -> LatticeModel:
-    """What collected terms hold of this form, averaged over the spins."""
-    n_spins = len(numbers)
-    hops = np.zeros((n * n_spins,) * 2, complex)
-    constant, pairs = 0.0, np.zeros(hops.shape)
-    for daggers, modes, weights in listed:
-        if not daggers:
-            constant = float(weights.real.sum())
-        elif daggers == (1, 0):
-            hops[tuple(modes.T)] = weights
-        elif daggers == (1, 1, 0, 0):
-            kept = (modes[:, :2] == modes[:, 2:]).all(axis=1)
-            pairs[tuple(modes[kept, :2].T)] = -weights[kept].real
-    hopping = np.einsum("spsq->pq", hops.reshape(n_spins, n, n_spins, n)) / n_spins
-    hopping = (hopping + hopping.conj().T) / 2
-    if np.abs(hopping.imag).max() <= ROUNDING * np.abs(hopping).max():
-        hopping = hopping.real.copy()
-    # Only opposite spins meet on a site.
-    repulsion = (pairs + pairs.T)[:n, -n:]
-    repulsion = (repulsion + repulsion.T) / 2
-    hopping.flags.writeable = repulsion.flags.writeable = False
-    return LatticeModel(hopping, repulsion, constant, numbers)
+    def __init__(self, lattice: LatticeModel) -> None:
+        own = {"one_body": lattice.hopping, "constant": lattice.constant}
+        vars(self).update(own, lattice=lattice)
+
+    @cached_property
+    def two_body(self) -> np.ndarray:  # type: ignore[override]
+        """``(pp|qq)`` is the repulsion, and all else is 0."""
+        if obstacle := self.lattice.beyond_integrals:
+            raise UnsupportedError(
+                f"This needs dense integrals, which a lattice with {obstacle} lacks. "
+                "Use solve's backflow, and state.expect for its properties."
+            )
+        two_body = np.zeros((self.n_orbitals,) * 4)
+        np.einsum("ppqq->pq", two_body)[:] = self.lattice.repulsion
+        two_body.flags.writeable = False
+        return two_body
+
+    def __repr__(self) -> str:
+        return f"LatticeIntegrals({self.n_orbitals} sites)"

@@ -8,7 +8,8 @@ import netket as nk
 import numpy as np
 
 from netket_irl.hamiltonian.expectation import use_lean_rows
-from netket_irl.hamiltonian.lattice import LatticeModel, fermion_space
+from netket_irl.hamiltonian.lattice import LatticeModel
+from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.hamiltonian.term_rows import TermRows
 
 

@@ -11,9 +11,10 @@ from netket_irl._netket_private import ConservingOperatorHooks
 from netket_irl.fock.drawn import KernelRows
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.expectation import use_lean_rows
-from netket_irl.hamiltonian.lattice import fermion_space
+from netket_irl.hamiltonian.lattice import LatticeIntegrals
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
-from netket_irl.hamiltonian.system import LatticeIntegrals, System
+from netket_irl.hamiltonian.spaces import fermion_space
+from netket_irl.hamiltonian.system import System
 from netket_irl.limits import require_memory
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyscf import ao2mo
@@ -11,11 +11,13 @@ from scipy.sparse.csgraph import connected_components
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock import symmetry
 from netket_irl.fock.integrals import Integrals
+from netket_irl.hamiltonian.lattice import (
+    ROUNDING,
+    LatticeIntegrals,
+    LatticeModel,
+    lattice_in,
+)
 from netket_irl.selected_ci.problem import Problem
-
-# This module loads no NetKet, so that reading a molecule is quick.
-if TYPE_CHECKING:
-    from netket_irl.hamiltonian.lattice import LatticeModel
 
 # In a system's origin: its orbitals over those of the caller, if a solver chose them.
 CALLER = "caller_rotation"
@@ -24,34 +26,6 @@ LATTICE = "is_lattice"
 # In a system's origin: a linear molecule's pinned ``label``, its ``|M|`` as ``axial``,
 # and the ``generator`` of the rotation. ``is_handled`` once `solve` has taken it up.
 LINEAR_PIN = "linear_pin"
-# Relative to the largest weight: what summing terms in another order can leave.
-ROUNDING = 1e-13
-
-
-class LatticeIntegrals(Integrals):
-    """Those of a lattice model. `two_body` is built only if it is asked for."""
-
-    lattice: "LatticeModel"
-
-    def __init__(self, lattice: "LatticeModel") -> None:
-        own = {"one_body": lattice.hopping, "constant": lattice.constant}
-        vars(self).update(own, lattice=lattice)
-
-    @cached_property
-    def two_body(self) -> np.ndarray:  # type: ignore[override]
-        """``(pp|qq)`` is the repulsion, and all else is 0."""
-        if obstacle := self.lattice.beyond_integrals:
-            raise UnsupportedError(
-                f"This needs dense integrals, which a lattice with {obstacle} lacks. "
-                "Use solve's backflow, and state.expect for its properties."
-            )
-        two_body = np.zeros((self.n_orbitals,) * 4)
-        np.einsum("ppqq->pq", two_body)[:] = self.lattice.repulsion
-        two_body.flags.writeable = False
-        return two_body
-
-    def __repr__(self) -> str:
-        return f"LatticeIntegrals({self.n_orbitals} sites)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +63,10 @@ class System:
     uncut: Any = None
 
     @cached_property
-    def lattice(self) -> "LatticeModel | None":
+    def lattice(self) -> LatticeModel | None:
         """The same Hamiltonian as hopping and a repulsion, if it has that form."""
-        from netket_irl.hamiltonian.lattice import lattice_of
-
         graph = None if CALLER in self.origin else self.graph
-        return lattice_of(self.integrals, graph, n_fermions=self.n_electrons)
+        return lattice_in(self.integrals, self.n_electrons, graph)
 
     @property
     def beyond_integrals(self) -> str | None:
@@ -154,6 +126,7 @@ class System:
         if isinstance(own, LatticeIntegrals):
             own, names = own.lattice, ("hopping", "repulsion", "constant")
         if stored.pop("graph") is not None:
+            # Only now, so that reading a molecule loads no NetKet.
             from netket_irl.hamiltonian.graphs import graph_to_dict
 
             stored["graph"] = graph_to_dict(self.graph)
@@ -164,8 +137,6 @@ class System:
         """The system that :meth:`to_dict` described."""
         values: Any = {k: tuple(v) if type(v) is list else v for k, v in stored.items()}
         if "hopping" in (arrays := stored["integrals"]):
-            from netket_irl.hamiltonian.lattice import LatticeModel
-
             lattice = LatticeModel(**arrays, n_fermions=values["n_electrons"])
             lattice.hopping.flags.writeable = lattice.repulsion.flags.writeable = False
             values["integrals"] = LatticeIntegrals(lattice)
@@ -196,7 +167,7 @@ def labelled(
     return System(integrals, n_electrons, labels, names, group, implied)
 
 
-def lattice_system(lattice: "LatticeModel") -> System:
+def lattice_system(lattice: LatticeModel) -> System:
     """No dense integrals are built, unless the hopping falls into separate parts."""
     integrals, numbers = LatticeIntegrals(lattice), lattice.n_fermions
     found = () if lattice.beyond_integrals else _discovered(integrals)

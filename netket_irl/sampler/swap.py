@@ -7,7 +7,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl.fock.threads import chunks
-from netket_irl.hamiltonian.lattice import fermion_space
+from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.sampler.hosting import (
     chain_options,

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 from spinor_cases import lattice, shaken, two_centres
+from lattice_cases import lattice_of
 
 import netket_irl as irl
 from netket_irl.chemistry.molecule import molecule_of, system_of
@@ -17,7 +18,6 @@ from netket_irl.engines.backflow_spin import steer, wanted_spin
 from netket_irl.engines.backflow_starts import first_variables
 from netket_irl.engines.backflow_symmetry import next_sectors
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
-from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
 from netket_irl.hamiltonian.spin_penalty import with_spin_penalty
 from netket_irl.models.mean_fields import starts

@@ -3,11 +3,12 @@
 import netket as nk
 import numpy as np
 import pytest
-from lattice_cases import fock_matrix, lattice_operator, listed_states
+from lattice_cases import fock_matrix, lattice_of, lattice_operator, listed_states
 
-from netket_irl.errors import TooLargeError
+from netket_irl.errors import TooLargeError, UnsupportedError
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.lattice import lattice_of
+from netket_irl.hamiltonian.from_netket import as_system
+from netket_irl.hamiltonian.lattice import lattice_in
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
 from netket_irl.montecarlo.rows import PaddedRows, rows_of
 
@@ -54,21 +55,23 @@ def test_an_operator_and_its_integrals_give_the_same_matrices():
     repulsion, two_body = 4 * np.eye(5) + 0.7 * bonds, np.zeros((5,) * 4)
     np.einsum("ppqq->pq", two_body)[:] = repulsion
     given = lattice_operator(RING, (2, 3), 4.0, 0.7, constant=1.5)
-    for problem in given, Integrals(-bonds, two_body, 1.5):
-        lattice = lattice_of(problem, RING, n_fermions=(2, 3))
+    integrals = Integrals(-bonds, two_body, 1.5)
+    for own in as_system(given).integrals, integrals:
+        lattice = lattice_in(own, (2, 3), RING)
         np.testing.assert_array_equal(lattice.hopping, -bonds)
         np.testing.assert_array_equal(lattice.repulsion, repulsion)
         assert (lattice.constant, lattice.n_fermions) == (1.5, (2, 3))
         assert lattice.graph is RING
     two_body[0, 1, 1, 0] = two_body[1, 0, 0, 1] = 0.1
-    assert lattice_of(Integrals(-bonds, two_body, 0)) is None
+    assert lattice_in(Integrals(-bonds, two_body, 0)) is None
 
 
 @pytest.mark.parametrize("term", ["0^ 0", "0^ 1", "0^ 0 1^ 1", "0^ 5^ 1 6", "0^ 5"])
 def test_any_other_term_makes_it_no_lattice_model(term):
     given = lattice_operator(RING, (2, 3), 4.0)
     other = nk.operator.FermionOperator2nd(given.hilbert, [term], [1e-6])
-    assert lattice_of(given + other) is None
+    with pytest.raises(UnsupportedError):
+        as_system(given + other)
 
 
 @pytest.mark.slow

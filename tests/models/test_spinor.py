@@ -6,11 +6,11 @@ import jax
 import netket as nk
 import numpy as np
 import pytest
+from lattice_cases import lattice_of
 from spinor_cases import lattice, shaken
 
 import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
-from netket_irl.hamiltonian.lattice import lattice_of
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor import kernel
 from netket_irl.models.spinor.sites import SiteCouplings

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netket_irl.fock.integrals import Integrals
-from netket_irl.hamiltonian.lattice import LatticeModel, lattice_of
+from netket_irl.hamiltonian.lattice import LatticeModel, lattice_in
 
 # In units of the hopping: an energy per orbital that counts as none, and a splitting.
 CONVERGED, DEGENERATE = 1e-9, 1e-7
@@ -123,7 +123,8 @@ class DenseField(MeanField):
 
 def field_of(problem: Integrals | LatticeModel) -> MeanField:
     """The cheapest form that is exact."""
-    if (lattice := lattice_of(problem)) is not None:
+    lattice = problem if isinstance(problem, LatticeModel) else lattice_in(problem)
+    if lattice is not None:
         return LatticeField(lattice.hopping, lattice.constant, lattice.repulsion)
     assert isinstance(problem, Integrals)
     return DenseField(problem)

@@ -1,6 +1,6 @@
 """The symmetries of a lattice or of local orbitals, and each site's neighbours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.from_netket import as_system
-from netket_irl.hamiltonian.lattice import LatticeModel, lattice_of
+from netket_irl.hamiltonian.lattice import LatticeModel
 from netket_irl.models.backflow.neighbours import PATH_DECAY, REACH, TIE_DECIMALS
 
 # Couplings that differ by less than this share of the largest are equal. Local orbitals
@@ -45,13 +45,14 @@ class SiteCouplings:
     @classmethod
     def of(cls, problem: Any, graph: Any = None) -> "SiteCouplings":
         """Of a molecule, its ``System``, or a fermion operator."""
-        problem = getattr(problem, "hamiltonian", problem)
-        if lattice := lattice_of(getattr(problem, "lattice", None) or problem, graph):
+        lattice = problem if isinstance(problem, LatticeModel) else None
+        lattice = lattice or getattr(problem, "lattice", None)
+        if lattice := lattice or (system := as_system(problem)).lattice:
+            lattice = lattice if graph is None else replace(lattice, graph=graph)
             hopping, numbers = lattice.hopping, lattice.n_fermions
             return cls(
                 hopping, 0 * lattice.repulsion, lattice.repulsion, numbers, lattice
             )
-        system = as_system(problem)
         integrals, numbers = system.integrals, system.n_electrons
         g, filling = integrals.two_body, sum(numbers) / integrals.n_orbitals
         field = np.einsum("pqjj->pq", g) - np.einsum("pjjq->pq", g) / 2
