@@ -12,25 +12,22 @@ from netket.utils import struct
 
 from netket_irl import archive
 from netket_irl._netket_private import apply_function, operator_of
-from netket_irl.driver.v_score import VScale
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.audit import Finding, compared
 from netket_irl.montecarlo.moments import Moments
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.montecarlo.survey import Survey
-from netket_irl.tangent.hermiticity import count_states
+from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.refinement.audit import FEWEST_BATCHES, compared, fault_of
 from netket_irl.tangent.sampled.allowance import fewest_samples
 
 # The share of the steps' time that audits may take. Their last batch can run over.
 TIME_SHARE = 0.04
-# An audit begins with the time of so many steps, and counts with so many batches.
-LEAST_STEPS, FEWEST_BATCHES = 3, 3
+# An audit begins with the time of so many steps.
+LEAST_STEPS = 3
 # It ends at so many samples, however long the run was.
 MOST_SAMPLES = 2**14
-# Below this V-score, an understated variance misleads nobody about the energy.
-HARMLESS_SCORE = 1e-3
 # The logged variance is a mean over so many steps, as the manual advises for the score.
 RECENT_STEPS = 40
 # Parameters are set aside this often, and so many kept, the older ones further apart.
@@ -39,33 +36,6 @@ KEEP_EVERY, N_KEPT = 5, 8
 LEAST_LINKS = 16
 # NetKet's loggers have the order 10, and must save the parameters that are returned to.
 BEFORE_THE_LOGGERS = 5
-
-
-def fault_of(finding: Finding, operator: Any) -> str | None:
-    """What the audit has shown to be wrong, in the user's words."""
-    shown, found = finding.shown, finding.found
-    if finding.has_wrong_energy:
-        return (
-            f"The state's chains give the energy {shown.energy:.6g}, but new ones on a "
-            f"flatter distribution give {found.energy:.6g} +- {finding.error:.1g}. The "
-            "network has weight where its chains do not go."
-        )
-    if finding.is_stuck:
-        return (
-            "Some of the state's chains are stuck, where it has little weight. They "
-            f"give the energy {shown.energy:.6g}, and new ones {found.energy:.6g} +- "
-            f"{finding.error:.1g}."
-        )
-    if not finding.has_wrong_variance:
-        return None
-    stats = nk.stats.Stats(found.energy, finding.error, found.variance)
-    if (score := VScale(operator).log(stats).get("v_score", 0.0)) < HARMLESS_SCORE:
-        return None
-    return (
-        f"The state's chains give the variance {shown.variance:.2g}, but with the "
-        f"configurations that they miss it is {found.variance:.2g}, a V-score of "
-        f"{score:.1e}. Their error bars and V-scores are too low."
-    )
 
 
 class Auditor:

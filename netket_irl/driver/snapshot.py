@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from netket_irl.driver import fingerprint
-from netket_irl.driver.configurations import representatives
 from netket_irl.driver.molecular import system_of
+from netket_irl.montecarlo.configurations import representatives
 from netket_irl.step import PyTree
 
 FERMION_TERMS = nk.operator.FermionOperator2ndJax | nk.operator.FermionOperator2ndNumba

@@ -12,11 +12,11 @@ from netket_irl._netket_private import apply_function
 from netket_irl.driver.choice import concrete_operator, make_step, require_usable_state
 from netket_irl.driver.controls import Controls
 from netket_irl.driver.excited import checked_lower, note_training
-from netket_irl.driver.phases import warn_if_too_real
 from netket_irl.driver.sampling import SamplerCheck
 from netket_irl.driver.snapshot import OperatorSnapshot
-from netket_irl.driver.v_score import VScale
 from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.montecarlo.phases import warn_if_too_real
+from netket_irl.refinement.v_score import VScale
 from netket_irl.step import Frozen, Proposal, Step
 
 

@@ -8,12 +8,16 @@ import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.driver.auditing import FEWEST_BATCHES, fault_of
 from netket_irl.errors import InputError, IRLWarning
-from netket_irl.montecarlo.audit import compared, flattest_power
 from netket_irl.montecarlo.moments import SAMPLES_PER_PATH, Moments
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.survey import Survey
+from netket_irl.refinement.audit import (
+    FEWEST_BATCHES,
+    compared,
+    fault_of,
+    flattest_power,
+)
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.lanczos_step import lanczos_bound
 from netket_irl.refinement.projection import LEAST_ROWS, Population

@@ -7,15 +7,15 @@ import netket as nk
 import numpy as np
 import scipy.sparse
 
-from netket_irl.driver.phases import nudged
 from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.lanczos import plain_lanczos, restarted_lanczos
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of, double
+from netket_irl.montecarlo.phases import nudged
+from netket_irl.montecarlo.whole_space import sparse_matrix
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.projection import COHERENT, PHASE_ROUNDING, SIGNS, UNSETTLED
 from netket_irl.refinement.refined import Refined, refined_of
-from netket_irl.tangent.full_sum import sparse_matrix
 
 # Between two looks at the clock, Lanczos takes so many products.
 PRODUCTS = 60

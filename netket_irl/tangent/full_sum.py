@@ -12,16 +12,15 @@ import numpy as np
 import scipy.sparse
 from netket.utils import timing
 
-from netket_irl.errors import InputError, TooLargeError, UnsupportedError
+from netket_irl.errors import InputError
 from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.lanczos import LanczosResult
-from netket_irl.limits import require_memory
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
 from netket_irl.montecarlo.thinning import thin
+from netket_irl.montecarlo.whole_space import sparse_matrix
 from netket_irl.step import Memory, Mode, Proposal, Step, StepOptions, StepReport
 from netket_irl.tangent.bordered import MAX_LANDINGS, RELAXATION, lowest_direction
-from netket_irl.tangent.hermiticity import count_states
 from netket_irl.tangent.jacobian import (
     ImplicitJacobian,
     ModeCache,
@@ -42,10 +41,6 @@ from netket_irl.tangent.printed import printed_change
 from netket_irl.tangent.retraction import landings
 from netket_irl.tangent.shifts import FIRST_SHIFT, search_shifts
 
-# Past this, the sparse Hamiltonian alone takes tens of gigabytes.
-MAX_STATES = 2**24
-# What NetKet holds for a matrix element while it builds them, beside configurations.
-BYTES_PER_ELEMENT = 48
 # Diagonalising a Gram matrix costs its size cubed, which is seconds at this size.
 MAX_EIGENBASIS = 4096
 # Centring leaves nothing of a single row.
@@ -305,29 +300,3 @@ def _eigenbasis(network: Network, rows: Rows, mode: Mode) -> Eigenbasis:
     return Eigenbasis(
         ImplicitJacobian(network, rows), StoredJacobian(network, part, mode)
     )
-
-
-def sparse_matrix(hamiltonian: Any) -> Any:
-    if not isinstance(hamiltonian, nk.operator.DiscreteOperator):
-        raise UnsupportedError(
-            "The full sum needs an operator with matrix elements, but got a "
-            f"{type(hamiltonian).__name__}. Use an MCState and method='sampled'."
-        )
-    hilbert = hamiltonian.hilbert
-    remedy = "Use an MCState and method='sampled'."
-    size = count_states(hilbert)
-    if size > MAX_STATES:
-        raise TooLargeError(
-            f"The full sum takes at most {MAX_STATES:,} configurations, but this "
-            f"space has more. {remedy}"
-        )
-    try:
-        per_row = hamiltonian.max_conn_size
-    except (AttributeError, NotImplementedError):
-        per_row = hilbert.size
-    n_bytes = size * per_row * (2 * hilbert.size + BYTES_PER_ELEMENT)
-    require_memory(n_bytes, "The Hamiltonian's matrix", remedy)
-    # A copy, since NetKet's arrays may be read-only, and hold padding and repeats.
-    matrix = scipy.sparse.csr_array(hamiltonian.to_sparse(), copy=True)
-    matrix.sum_duplicates()
-    return matrix

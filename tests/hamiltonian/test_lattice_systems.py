@@ -9,11 +9,11 @@ import netket_irl as irl
 from netket_irl import archive
 from netket_irl.chemistry.molecule import system_of
 from netket_irl.chemistry.problems import as_molecule
-from netket_irl.driver.v_score import mean_level
 from netket_irl.engines import pilot
 from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import CheckpointError, InputError, UnsupportedError
 from netket_irl.hamiltonian.system import System, symmetrised
+from netket_irl.refinement.v_score import mean_level
 
 RING = nk.graph.Chain(4)
 BEYOND = {

@@ -9,6 +9,8 @@ import numpy as np
 
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.montecarlo.checks import require_squared_sampling
+from netket_irl.montecarlo.hermiticity import require_hermitian
+from netket_irl.montecarlo.whole_space import count_states
 from netket_irl.step import Memory, Proposal, PyTree, Step, StepOptions, StepReport
 from netket_irl.tangent.compiled import (
     CompiledNetwork,
@@ -17,7 +19,6 @@ from netket_irl.tangent.compiled import (
     sampled_network,
 )
 from netket_irl.tangent.full_sum import FullSumStep
-from netket_irl.tangent.hermiticity import count_states, require_hermitian
 from netket_irl.tangent.jacobian import (
     GramJacobian,
     Jacobian,

@@ -11,6 +11,7 @@ from netket_irl.errors import UnsupportedError
 from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.rows import Connections, distinct
+from netket_irl.montecarlo.whole_space import count_states
 
 # Up to this size, checking every element costs less than a step.
 MAX_COMPLETE_CHECK = 1024
@@ -30,13 +31,6 @@ def require_hermitian(operator: Any) -> None:
     shape = (len(links.own), len(links.configurations))
     matrix = scipy.sparse.csr_array((links.element, (links.row, links.column)), shape)
     require_hermitian_matrix(matrix[:, links.own])
-
-
-def count_states(hilbert: Any) -> float:
-    """The dimension of a space, or infinity if NetKet cannot enumerate it."""
-    if isinstance(hilbert, nk.hilbert.DiscreteHilbert) and hilbert.is_indexable:
-        return hilbert.n_states
-    return np.inf
 
 
 def _test_rows(operator: Any) -> np.ndarray:

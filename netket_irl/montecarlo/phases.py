@@ -8,9 +8,9 @@ import jax
 import netket as nk
 import numpy as np
 
-from netket_irl.driver.configurations import representatives
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.configurations import representatives
 from netket_irl.montecarlo.rows import rows_of
 
 # Enough that each term of a local operator acts on some of them.

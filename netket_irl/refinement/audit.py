@@ -1,12 +1,16 @@
 """Holds a state's own chains against new ones on a flatter distribution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import netket as nk
 import numpy as np
 
 from netket_irl.montecarlo.moments import Moments
 from netket_irl.montecarlo.survey import Figures, Survey
+from netket_irl.refinement.v_score import VScale
 
+# An audit counts once it has so many batches.
+FEWEST_BATCHES = 3
 # Energies contradict each other at this many standard errors.
 CONTRADICTION = 5.0
 # New chains that stay lower than the state's own by this many have not reached them.
@@ -21,6 +25,8 @@ STUCK_SHARE, STUCK_ERRORS = 0.6, 2.0
 WEIGHT_SPREAD = 1.5
 # Flatter chains would spend all their time where the state has nothing.
 LEAST_POWER = 0.5
+# Below this V-score, an understated variance misleads nobody about the energy.
+HARMLESS_SCORE = 1e-3
 
 
 class Finding(NamedTuple):
@@ -72,4 +78,31 @@ def compared(own: Moments, flat: Survey, variance: float | None = None) -> Findi
         bool(is_wrong),
         bool(is_near or has_reached and far > shown.variance),
         bool(is_stuck),
+    )
+
+
+def fault_of(finding: Finding, operator: Any) -> str | None:
+    """What the audit has shown to be wrong, in the user's words."""
+    shown, found = finding.shown, finding.found
+    if finding.has_wrong_energy:
+        return (
+            f"The state's chains give the energy {shown.energy:.6g}, but new ones on a "
+            f"flatter distribution give {found.energy:.6g} +- {finding.error:.1g}. The "
+            "network has weight where its chains do not go."
+        )
+    if finding.is_stuck:
+        return (
+            "Some of the state's chains are stuck, where it has little weight. They "
+            f"give the energy {shown.energy:.6g}, and new ones {found.energy:.6g} +- "
+            f"{finding.error:.1g}."
+        )
+    if not finding.has_wrong_variance:
+        return None
+    stats = nk.stats.Stats(found.energy, finding.error, found.variance)
+    if (score := VScale(operator).log(stats).get("v_score", 0.0)) < HARMLESS_SCORE:
+        return None
+    return (
+        f"The state's chains give the variance {shown.variance:.2g}, but with the "
+        f"configurations that they miss it is {found.variance:.2g}, a V-score of "
+        f"{score:.1e}. Their error bars and V-scores are too low."
     )
