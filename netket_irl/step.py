@@ -16,7 +16,7 @@ from netket_irl.lanczos import LanczosResult, plain_lanczos, restarted_lanczos
 from netket_irl.lanczos.factorization import Matvec, Vector
 
 if TYPE_CHECKING:
-    from netket_irl.readout import Readout
+    from netket_irl.properties.readout import Readout
 
 PyTree = Any
 Eigensolver = Literal["restarted", "plain"]

@@ -45,7 +45,8 @@ def user_inputs():
 @pytest.fixture
 def no_whole_sectors(monkeypatch):
     """Small problems are then searched as large ones are."""
-    from netket_irl.selected_ci import contest, probe, problem
+    from netket_irl.selected_ci import probe, problem
+    from netket_irl.selected_ci import search as contest
 
     monkeypatch.setattr(problem, "PLAIN_WORK", 0)
     monkeypatch.setattr(problem, "WHOLE_WORK", 0)

@@ -14,7 +14,7 @@ from pyscf import fci
 from scipy.special import entr
 
 import netket_irl as irl
-from netket_irl.fock.pair_density import VectorPairs
+from netket_irl.properties.pair_density import VectorPairs
 
 CHAIN = "; ".join(f"H 0 0 {1.5 * k}" for k in range(12))
 CASES = {

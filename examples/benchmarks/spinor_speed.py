@@ -17,8 +17,8 @@ from jax.flatten_util import ravel_pytree
 from measure import Cache, run_parts, table
 
 import netket_irl as irl
-from netket_irl.engines.backflow import BackflowEngine
-from netket_irl.engines.backflow_starts import first_variables
+from netket_irl.engines.backflow.engine import BackflowEngine
+from netket_irl.engines.backflow.starts import first_variables
 from netket_irl.hamiltonian.lattice import LatticeModel
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
 from netket_irl.montecarlo.amplitudes import amplitudes_of

@@ -169,7 +169,7 @@ def restored_model(stored: Contents, hilbert: Any) -> Any:
     """The model that :func:`describe_state` described."""
     # Imported late, so that a spin script does not load the molecular kernels.
     from netket_irl.models import FermionicARNN
-    from netket_irl.models.outputs import layout_from_dict
+    from netket_irl.models.arnn.outputs import layout_from_dict
 
     model = stored["model"]
     for name in model.keys() & own_models().keys():

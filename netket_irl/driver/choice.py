@@ -7,6 +7,7 @@ import netket as nk
 
 from netket_irl.driver import molecular
 from netket_irl.errors import InputError, TooLargeError, UnsupportedError
+from netket_irl.hamiltonian import owner
 from netket_irl.step import Step, StepOptions
 
 
@@ -56,7 +57,7 @@ def make_step(
 
 def _is_too_large_a_molecule(hamiltonian: Any, error: UnsupportedError) -> bool:
     """Sampling is no way out for a molecule that is too large for the tree."""
-    is_molecular = molecular.system_of(hamiltonian) is not None
+    is_molecular = owner.system_of(hamiltonian) is not None
     return is_molecular and isinstance(error, TooLargeError)
 
 

@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 from netket_irl.errors import UnsupportedError
+from netket_irl.hamiltonian.owner import system_of
 
 USE_THE_TREE = (
     "Use a FermionicARNN with head='signed', a real Hamiltonian and method='tree'"
@@ -21,16 +22,6 @@ def own_models() -> dict[str, Any]:
 def is_fermionic_arnn(model: Any) -> bool:
     """Whether the model is a ``FermionicARNN``."""
     return isinstance(model, own_models().get("arnn", ()))
-
-
-def system_of(hamiltonian: Any) -> Any:
-    """The molecule's ``System``, or ``None`` for any other operator."""
-    operators = sys.modules.get("netket_irl.hamiltonian.operator")
-    if operators and isinstance(
-        hamiltonian, operators.MolecularHamiltonian | operators.LatticeHamiltonian
-    ):
-        return getattr(hamiltonian, "system", None)
-    return None
 
 
 def is_steered(hamiltonian: Any) -> bool:

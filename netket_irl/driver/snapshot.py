@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from netket_irl.driver import fingerprint
-from netket_irl.driver.molecular import system_of
+from netket_irl.hamiltonian.owner import system_of
 from netket_irl.montecarlo.configurations import representatives
 from netket_irl.step import PyTree
 

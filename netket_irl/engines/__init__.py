@@ -8,8 +8,8 @@ if TYPE_CHECKING:
 
 # By the value of `model`. They load on first use, so that reading the names is quick.
 ENGINES = {
-    "arnn": "netket_irl.engines.arnn:ARNNEngine",
-    "backflow": "netket_irl.engines.backflow:BackflowEngine",
+    "arnn": "netket_irl.engines.arnn.engine:ARNNEngine",
+    "backflow": "netket_irl.engines.backflow.engine:BackflowEngine",
 }
 DEFAULT = "arnn"
 

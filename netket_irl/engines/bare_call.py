@@ -2,10 +2,10 @@
 
 from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.engines import pilot
+from netket_irl.engines.options import Wishes
 from netket_irl.engines.trained import Trained
-from netket_irl.engines.wishes import Wishes
 from netket_irl.hamiltonian.system import LATTICE
-from netket_irl.models.sizing import LARGEST_EXACT_SECTOR
+from netket_irl.models.arnn.sizing import LARGEST_EXACT_SECTOR
 
 
 def is_beyond_exact(molecule: Molecule, wishes: Wishes) -> bool:

@@ -9,12 +9,12 @@ import netket as nk
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Outcome
+from netket_irl.engines.options import Wishes
 from netket_irl.engines.trained import Trained
-from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import System
-from netket_irl.readout import Readout
+from netket_irl.properties.readout import Readout
 
 
 class Saved(NamedTuple):

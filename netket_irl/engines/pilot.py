@@ -10,7 +10,7 @@ from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.engines import DEFAULT, engine_named
 from netket_irl.engines.locality import LATTICE_LIKE, localised, nonlocality
-from netket_irl.engines.wishes import Wishes
+from netket_irl.engines.options import Wishes
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
 from netket_irl.fock import determinants

@@ -11,17 +11,18 @@ import numpy as np
 
 from netket_irl.chemistry import linear
 from netket_irl.chemistry.molecule import molecule_of
-from netket_irl.driver import VMC_IRL, molecular
+from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import digest_of
 from netket_irl.engines import DEFAULT, engine_named, owner_of
-from netket_irl.engines.correlations import Correlations
-from netket_irl.engines.degeneracy import Degeneracy
-from netket_irl.engines.entanglement import Entanglement
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.fitted_ci.readout import SetReadout
 from netket_irl.fock import ci_array
+from netket_irl.hamiltonian import owner
 from netket_irl.hamiltonian.system import CALLER, System
-from netket_irl.readout import Readout
+from netket_irl.properties.correlations import Correlations
+from netket_irl.properties.degeneracy import Degeneracy
+from netket_irl.properties.entanglement import Entanglement
+from netket_irl.properties.readout import Readout
 from netket_irl.refinement.refined import Refined
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 
@@ -56,7 +57,7 @@ class Trained:
     """
 
     def __init__(self, driver: VMC_IRL) -> None:
-        system = molecular.system_of(driver.stepper.operator)
+        system = owner.system_of(driver.stepper.operator)
         if system is None:
             raise UnsupportedError(
                 "A Result needs a driver for molecule.hamiltonian. For a lattice, give "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netket_irl.models.network import TreeNetwork
+from netket_irl.models.arnn.network import TreeNetwork
 
 # A start this close, in units of the Hamiltonian's scale, needs refining only.
 WARM_GAP = 1e-3

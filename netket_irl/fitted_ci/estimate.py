@@ -8,7 +8,7 @@ import numpy as np
 from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix, diagonal
 from netket_irl.fock.rows import SetEdge
-from netket_irl.models.network import SetTree, TreeNetwork
+from netket_irl.models.arnn.network import SetTree, TreeNetwork
 
 # These give the leak's energy to a few hundredths of itself.
 N_SAMPLES = 8192

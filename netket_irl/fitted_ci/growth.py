@@ -15,9 +15,9 @@ from netket_irl.fitted_ci.routed.shape import Stakes, reading_for
 from netket_irl.fitted_ci.target import Progress
 from netket_irl.fock.threads import n_threads
 from netket_irl.limits import available_memory
-from netket_irl.models.layout import Reading
-from netket_irl.models.routed import RoutedNetwork
-from netket_irl.models.routing import RoutedLayout
+from netket_irl.models.arnn.layout import Reading
+from netket_irl.models.arnn.routed import RoutedNetwork
+from netket_irl.models.arnn.routing import RoutedLayout
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.selected_ci.ladder import Ladder
 from netket_irl.selected_ci.selection import SetSolution

@@ -8,7 +8,7 @@ import numpy as np
 
 from netket_irl.fitted_ci.estimate import Estimate, expectation
 from netket_irl.fitted_ci.objective import Objective
-from netket_irl.models.network import TreeNetwork
+from netket_irl.models.arnn.network import TreeNetwork
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.selected_ci.space import Space
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from netket_irl.fitted_ci.estimate import exits
 from netket_irl.fitted_ci.target import Target
-from netket_irl.models.layout import Reading
-from netket_irl.models.network import SetTree, TreeNetwork
+from netket_irl.models.arnn.layout import Reading
+from netket_irl.models.arnn.network import SetTree, TreeNetwork
 from netket_irl.selected_ci.selection import SetSolution
 
 # Stands in for a weight of zero, which would look like a state outside the set.

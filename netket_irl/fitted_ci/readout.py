@@ -13,8 +13,8 @@ from netket_irl.fock import density
 from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
-from netket_irl.models.network import TreeNetwork
-from netket_irl.readout import Measured, Readout
+from netket_irl.models.arnn.network import TreeNetwork
+from netket_irl.properties.readout import Measured, Readout
 from netket_irl.selected_ci.eigenstates import SparseState
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 

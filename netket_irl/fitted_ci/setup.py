@@ -14,11 +14,11 @@ from netket_irl.fock import determinants
 from netket_irl.fock.sector import Sector
 from netket_irl.limits import require_orbitals
 from netket_irl.models import FermionicARNN
-from netket_irl.models.dense import DenseNetwork
-from netket_irl.models.network import TreeNetwork
-from netket_irl.models.outputs import initial_distribution
-from netket_irl.models.routed import RoutedNetwork
-from netket_irl.models.routing import N_OUTCOMES, RoutedLayout
+from netket_irl.models.arnn.dense import DenseNetwork
+from netket_irl.models.arnn.network import TreeNetwork
+from netket_irl.models.arnn.outputs import initial_distribution
+from netket_irl.models.arnn.routed import RoutedNetwork
+from netket_irl.models.arnn.routing import N_OUTCOMES, RoutedLayout
 from netket_irl.selected_ci.eigenstates import Constraints
 from netket_irl.selected_ci.space import Space, no_state_left
 

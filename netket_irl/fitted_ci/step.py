@@ -21,10 +21,10 @@ from netket_irl.fitted_ci.readout import SetReadout
 from netket_irl.fitted_ci.routed.fit import fit
 from netket_irl.fitted_ci.routed.shape import Stakes
 from netket_irl.fitted_ci.setup import signed_network, space_for
-from netket_irl.models.layout import DenseLayout
-from netket_irl.models.network import SetTree, TreeNetwork
-from netket_irl.models.outputs import Layout
-from netket_irl.models.routed import RoutedNetwork
+from netket_irl.models.arnn.layout import DenseLayout
+from netket_irl.models.arnn.network import SetTree, TreeNetwork
+from netket_irl.models.arnn.outputs import Layout
+from netket_irl.models.arnn.routed import RoutedNetwork
 from netket_irl.selected_ci.eigenstates import RitzPair
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.selected_ci.selection import SetSolution, with_noise

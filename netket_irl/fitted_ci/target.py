@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netket_irl.models.network import SetTree
+from netket_irl.models.arnn.network import SetTree
 
 # An outcome outside the set is about one more excitation than its dearest sibling.
 EXIT_COST = 1.0

@@ -1,6 +1,6 @@
 """Shallow wavefunctions for fermions."""
 
-from netket_irl.models.arnn import FermionicARNN
+from netket_irl.models.arnn.module import FermionicARNN
 from netket_irl.models.backflow.module import FermionicBackflow
 from netket_irl.models.spinor.module import SpinorBackflow
 

@@ -23,8 +23,8 @@ from pyscf.fci.spin_op import contract_ss
 
 from netket_irl.errors import InputError
 from netket_irl.fock import ci_array, determinants
+from netket_irl.properties.transitions import spin_blocks
 from netket_irl.workflows.result import Result, result_of, trained_of
-from netket_irl.workflows.transitions import spin_blocks
 
 
 class CIProtocol(lib.StreamObject):

@@ -19,8 +19,8 @@ from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
 from netket_irl.pyscf_plugin import mcpdft, orbitals, wfnsym
 from netket_irl.pyscf_plugin.ci_protocol import CIProtocol, electron_numbers
+from netket_irl.workflows.angular_roots import lowest_roots
 from netket_irl.workflows.ground_state import solve_states
-from netket_irl.workflows.momenta import lowest_roots
 from netket_irl.workflows.result import Result, trained_of
 
 # Allows for S(S + 1) typed with a few decimals.

@@ -9,7 +9,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.errors import InputError
 from netket_irl.fock import angular_momentum
-from netket_irl.workflows.momenta import Momentum
+from netket_irl.workflows.angular_roots import Momentum
 
 
 class Symmetry(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any
 import netket as nk
 import numpy as np
 
+from netket_irl.hamiltonian.owner import system_of
 from netket_irl.montecarlo.configurations import representatives
 from netket_irl.montecarlo.rows import diagonal
 
@@ -30,7 +31,7 @@ class VScale:
 
 def mean_level(operator: Any) -> float:
     """``Tr H / dim``, the energy at infinite temperature; NaN if it is not known."""
-    if (system := getattr(operator, "system", None)) is not None:
+    if (system := system_of(operator)) is not None:
         return _mean_of_system(system)
     if not isinstance(operator, nk.operator.DiscreteOperator):
         return np.nan

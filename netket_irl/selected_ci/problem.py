@@ -11,8 +11,8 @@ from netket_irl.fock.sector import N_IRREPS, Sector
 from netket_irl.fock.threads import n_threads
 from netket_irl.limits import available_memory
 from netket_irl.selected_ci import probe
-from netket_irl.selected_ci.contest import CHEAP_WORK, Contest, work_of
 from netket_irl.selected_ci.probe import Candidate
+from netket_irl.selected_ci.search import CHEAP_WORK, Contest, work_of
 from netket_irl.selected_ci.verdict import Verdict
 
 # For an accuracy, all sectors are solved whole up to this much work: half a minute.

@@ -13,7 +13,6 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.selected_ci import extrapolation, probe, selection
-from netket_irl.selected_ci.contest import SLACK
 from netket_irl.selected_ci.eigenstates import (
     VANISHING,
     Constraints,
@@ -25,6 +24,7 @@ from netket_irl.selected_ci.eigenstates import (
 )
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 from netket_irl.selected_ci.problem import Problem
+from netket_irl.selected_ci.search import SLACK
 from netket_irl.selected_ci.selection import SetSolution
 from netket_irl.selected_ci.verdict import Verdict
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from netket_irl.hamiltonian.system import CALLER, LATTICE, System
-from netket_irl.workflows.transitions import SAME_INTEGRALS, turned_back
+from netket_irl.properties.transitions import SAME_INTEGRALS, turned_back
 
 # As parts of the largest term: what two mean fields leave, and what rounding does.
 SAME_FIELD, SAME_TERMS = 1e-7, 1e-10

@@ -15,8 +15,8 @@ from netket_irl.engines import engine_named, pilot
 from netket_irl.engines.bare_call import is_beyond_exact, is_short
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.lattice_pin import LatticePin
+from netket_irl.engines.options import Wishes
 from netket_irl.engines.trained import Trained
-from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import InputError, UnfinishedError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import LINEAR_PIN

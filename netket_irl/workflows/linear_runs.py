@@ -16,7 +16,7 @@ from netket_irl.driver.outcome import Outcome
 from netket_irl.driver.replacing import ROOTS, SPLIT_ROOTS
 from netket_irl.files import PathLike, file_exists, write_atomically
 from netket_irl.hamiltonian.system import System
-from netket_irl.workflows.momenta import pinned_roots
+from netket_irl.workflows.angular_roots import pinned_roots
 from netket_irl.workflows.reopening import contents_for
 from netket_irl.workflows.result import Result
 from netket_irl.workflows.run_files import RunFiles

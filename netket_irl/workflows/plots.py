@@ -147,7 +147,7 @@ def scan_figure(rows: list[dict[str, Any]], coordinate: str) -> Figure:
 def correlation_figure(estimates: dict[str, np.ndarray], graph: Any) -> Figure:
     """For each kind its matrix; with positions, its decay and its structure factor."""
     # Imported late, so that plotting a log does not load NetKet.
-    from netket_irl.engines import correlations
+    from netket_irl.properties import correlations
 
     n_columns = 3 if correlations.has_positions(graph) else 1
     figure = Figure(figsize=(4 * n_columns, 3.2 * len(estimates)), layout="constrained")

@@ -9,8 +9,8 @@ from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP
 from netket_irl.driver import checkpoint
 from netket_irl.engines import engine_named
 from netket_irl.engines.base import Saved
+from netket_irl.engines.options import Wishes
 from netket_irl.engines.saved import reopened, stored_system
-from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists
 from netket_irl.hamiltonian.graphs import is_same_graph

@@ -19,16 +19,16 @@ from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
 from netket_irl.fock import ci_array, density
 from netket_irl.hamiltonian.system import LINEAR_PIN
-from netket_irl.readout import Readout
-from netket_irl.refinement.refined import Refined
-from netket_irl.workflows.analysis import Analysis
-from netket_irl.workflows.array_like import ArrayLike
-from netket_irl.workflows.exports import Exports
-from netket_irl.workflows.transitions import (
+from netket_irl.properties.analysis import Analysis
+from netket_irl.properties.readout import Readout
+from netket_irl.properties.transitions import (
     require_same_molecule,
     spin_blocks,
     turned_back,
 )
+from netket_irl.refinement.refined import Refined
+from netket_irl.workflows.array_like import ArrayLike
+from netket_irl.workflows.exports import Exports
 
 DEBYE_PER_AU = 2.541746473
 # Every result's JSON has these keys. Those that its engine has no value for are null.

@@ -17,7 +17,7 @@ from netket_irl.chemistry.geometry import parse_geometry, settled
 from netket_irl.chemistry.mean_field import build_mole
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver.progress import progress_bar
-from netket_irl.engines.wishes import Wishes
+from netket_irl.engines.options import Wishes
 from netket_irl.errors import InputError, IRLError, IRLWarning
 from netket_irl.files import PathLike, require_writable, write_atomically
 from netket_irl.workflows import plots

@@ -93,8 +93,8 @@ def test_a_mixture_is_refused_and_goes_on_from_its_file(tmp_path):
 
 @pytest.mark.slow
 def test_the_default_steps_go_on_while_the_spin_is_mixed(monkeypatch):
-    monkeypatch.setattr("netket_irl.engines.backflow_training.DEFAULT_STEPS", 5)
-    monkeypatch.setattr("netket_irl.engines.backflow_launch.ROUNDS", (1,))
+    monkeypatch.setattr("netket_irl.engines.backflow.training.DEFAULT_STEPS", 5)
+    monkeypatch.setattr("netket_irl.engines.backflow.launch.ROUNDS", (1,))
     result = irl.solve(
         lattice(nk.graph.Chain(6), (3, 3), 8.0), model="backflow", total_spin=0
     )

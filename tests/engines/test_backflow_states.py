@@ -10,13 +10,13 @@ from pyscf import fci
 
 import netket_irl as irl
 from netket_irl.chemistry.problems import as_molecule
-from netket_irl.engines.backflow_spin import warn_of_mixed_spins
-from netket_irl.engines.backflow_starts import excited_entrants, first_variables
+from netket_irl.engines.backflow.spin import warn_of_mixed_spins
+from netket_irl.engines.backflow.starts import excited_entrants, first_variables
+from netket_irl.engines.options import Wishes
 from netket_irl.engines.trained import Trained
-from netket_irl.engines.wishes import Wishes
 from netket_irl.errors import UnsupportedError
 from netket_irl.hamiltonian.lattice import LatticeModel
-from netket_irl.models.mean_fields import starts
+from netket_irl.mean_fields import starts
 from netket_irl.models.spinor.sites import SiteCouplings
 
 

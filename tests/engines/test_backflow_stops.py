@@ -8,8 +8,10 @@ import pytest
 from spinor_cases import lattice
 
 import netket_irl as irl
-from netket_irl.engines import backflow, backflow_launch, backflow_race
-from netket_irl.engines.backflow_costs import Costs
+from netket_irl.engines.backflow import engine as backflow
+from netket_irl.engines.backflow import launch as backflow_launch
+from netket_irl.engines.backflow import race as backflow_race
+from netket_irl.engines.backflow.costs import Costs
 from netket_irl.errors import InputError, IRLError, TooLargeError
 
 RING = nk.graph.Chain(4)
@@ -56,8 +58,8 @@ def test_a_stop_between_two_projections_keeps_the_first(tmp_path, monkeypatch):
     monkeypatch.setattr(backflow, "FEW_STATES", 0)
     monkeypatch.setattr(backflow, "UNTIMED_IMAGES", 8)
     monkeypatch.setattr(backflow, "SECTOR_ROUNDS", (2,))
-    monkeypatch.setattr("netket_irl.engines.backflow_symmetry.MOST_WEIGHT", np.inf)
-    monkeypatch.setattr("netket_irl.engines.backflow_training.DEFAULT_STEPS", 3)
+    monkeypatch.setattr("netket_irl.engines.backflow.symmetry.MOST_WEIGHT", np.inf)
+    monkeypatch.setattr("netket_irl.engines.backflow.training.DEFAULT_STEPS", 3)
     stop_at(monkeypatch, backflow, "next_sectors", 2)
     operator = lattice(RING, (2, 2))
     wishes = {"model": "backflow", "graph": RING, "steps": 3}

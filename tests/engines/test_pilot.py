@@ -13,7 +13,7 @@ import netket_irl as irl
 from netket_irl.chemistry.molecule import system_of
 from netket_irl.engines import pilot
 from netket_irl.engines.locality import is_chain, localised
-from netket_irl.engines.wishes import Wishes
+from netket_irl.engines.options import Wishes
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.spin_penalty import is_steered
 

@@ -7,7 +7,8 @@ from references import REFERENCE, Exact, builtin
 
 import netket_irl as irl
 from netket_irl.driver import checkpoint
-from netket_irl.engines import orbitals, pilot
+from netket_irl.engines import pilot
+from netket_irl.engines.arnn import orbitals
 from netket_irl.errors import CheckpointError
 from netket_irl.fitted_ci import growth
 from netket_irl.selected_ci import ladder

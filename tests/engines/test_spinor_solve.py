@@ -8,19 +8,19 @@ import netket as nk
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from spinor_cases import lattice, shaken, two_centres
 from lattice_cases import lattice_of
+from spinor_cases import lattice, shaken, two_centres
 
 import netket_irl as irl
 from netket_irl.chemistry.molecule import molecule_of, system_of
-from netket_irl.engines.backflow import BackflowEngine
-from netket_irl.engines.backflow_spin import steer, wanted_spin
-from netket_irl.engines.backflow_starts import first_variables
-from netket_irl.engines.backflow_symmetry import next_sectors
+from netket_irl.engines.backflow.engine import BackflowEngine
+from netket_irl.engines.backflow.spin import steer, wanted_spin
+from netket_irl.engines.backflow.starts import first_variables
+from netket_irl.engines.backflow.symmetry import next_sectors
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
 from netket_irl.hamiltonian.spin_penalty import with_spin_penalty
-from netket_irl.models.mean_fields import starts
+from netket_irl.mean_fields import starts
 from netket_irl.models.spinor.module import across_the_axis
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -158,8 +158,8 @@ def test_a_small_ring_ends_in_its_ground_state(numbers, repulsion, phase):
 @pytest.mark.slow
 def test_a_long_run_races_and_projects(tmp_path, monkeypatch):
     # So small a ring may have restored its symmetry by then, or not.
-    monkeypatch.setattr("netket_irl.engines.backflow_symmetry.MOST_WEIGHT", np.inf)
-    monkeypatch.setattr("netket_irl.engines.backflow.UNTIMED_IMAGES", 2)
+    monkeypatch.setattr("netket_irl.engines.backflow.symmetry.MOST_WEIGHT", np.inf)
+    monkeypatch.setattr("netket_irl.engines.backflow.engine.UNTIMED_IMAGES", 2)
     operator = lattice(RING, (3, 2))
     result = irl.solve(operator, model="backflow", checkpoint=tmp_path / "saved")
     assert "won; projected on" in result.model_reason

@@ -10,7 +10,7 @@ from netket_irl import archive
 from netket_irl.chemistry.molecule import system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.engines import pilot
-from netket_irl.engines.wishes import Wishes
+from netket_irl.engines.options import Wishes
 from netket_irl.errors import CheckpointError, InputError, UnsupportedError
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.refinement.v_score import mean_level

@@ -13,7 +13,7 @@ import netket_irl as irl
 from netket_irl.errors import InputError
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.lattice import LatticeModel
-from netket_irl.models.mean_fields import starts
+from netket_irl.mean_fields import starts
 
 
 def torus(width, height, kind="square", twist=0.0):

@@ -9,7 +9,7 @@ from references import SKEW_H4, Exact, builtin, configurations, new_state, run
 import netket_irl as irl
 from netket_irl.fitted_ci.setup import signed_network
 from netket_irl.fock import determinants
-from netket_irl.models.routing import RoutedLayout
+from netket_irl.models.arnn.routing import RoutedLayout
 
 
 @pytest.fixture(scope="module")

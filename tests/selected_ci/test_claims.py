@@ -14,7 +14,7 @@ from netket_irl.chemistry.states import TOO_CLOSE
 from netket_irl.errors import IRLWarning
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
-from netket_irl.selected_ci import contest
+from netket_irl.selected_ci import search as contest
 from netket_irl.selected_ci.eigenstates import (
     Constraints,
     Projector,

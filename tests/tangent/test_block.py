@@ -10,9 +10,9 @@ import netket_irl as irl
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled import batch as batches
 from netket_irl.tangent.sampled.annealing import Annealing
+from netket_irl.tangent.sampled.batch_plan import MAX_GROWTH, Supply, grown_block
 from netket_irl.tangent.sampled.block import RowHamiltonian
 from netket_irl.tangent.sampled.fringe import Surroundings
-from netket_irl.tangent.sampled.supply import MAX_GROWTH, Supply, grown_block
 
 
 def test_the_fringe_is_drawn_with_the_chances_that_it_states():

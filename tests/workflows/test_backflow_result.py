@@ -13,7 +13,8 @@ from references import Exact, chain
 from workers import outcomes
 
 import netket_irl as irl
-from netket_irl.engines import backflow_readout, backflow_training
+from netket_irl.engines.backflow import readout as backflow_readout
+from netket_irl.engines.backflow import training as backflow_training
 from netket_irl.errors import CheckpointError, IRLWarning, TooLargeError
 
 CHECKPOINTS = Path(__file__).parents[1] / "data" / "checkpoints"

@@ -8,10 +8,10 @@ import pytest
 from lattice_cases import annihilators, fock_matrix, fock_vector, lattice_operator
 
 import netket_irl as irl
-from netket_irl.engines import correlations
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock.ci_array import keys_at
 from netket_irl.fock.determinants import to_occupations
+from netket_irl.properties import correlations
 
 GRAPH = nk.graph.Grid([2, 3], pbc=False)
 HUBBARD = lattice_operator(GRAPH, (3, 2), u=4.0, v=0.5, field=0.7)

@@ -10,9 +10,9 @@ from pyscf import fci
 from scipy.special import entr
 
 import netket_irl as irl
-from netket_irl.engines import entanglement
 from netket_irl.fock.ci_array import keys_at
 from netket_irl.fock.determinants import to_occupations
+from netket_irl.properties import entanglement
 
 CHAIN = "; ".join(f"H 0 {0.2 * k**2 % 0.7} {1.3 * k}" for k in range(6))
 

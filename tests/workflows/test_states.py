@@ -10,7 +10,7 @@ from references import REFERENCE, SQUARE_H4, Exact, builtin, chain
 
 import netket_irl as irl
 from netket_irl.cli import main
-from netket_irl.engines import arnn_training as training
+from netket_irl.engines.arnn import training
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 
 pytestmark = pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")

@@ -14,7 +14,7 @@ from netket_irl.fitted_ci.dense.jacobian import (
     reflections,
 )
 from netket_irl.fitted_ci.target import LevelTarget
-from netket_irl.models.dense import Block
+from netket_irl.models.arnn.dense import Block
 
 # The heaviest EVEN_SHARE * parameters constraints count alike at first. With their
 # true weights, which span many decades, a fit from random weights stalls.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from netket_irl.fock.threads import threaded_map
-from netket_irl.models.dense import Block, slopes
+from netket_irl.models.arnn.dense import Block, slopes
 
 # Below this many parameters, handing a Gram matrix to threads costs more than it saves.
 THREADED_SIZE = 500

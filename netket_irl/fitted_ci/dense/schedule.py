@@ -9,7 +9,7 @@ from netket_irl.fitted_ci.dense.sweep import Plan, fit_blocks
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.target import Progress
 from netket_irl.limits import require_memory
-from netket_irl.models.layout import DenseLayout
+from netket_irl.models.arnn.layout import DenseLayout
 
 # For a network that is smaller than its sector: a rough fit, which answers early, a
 # thorough one, and then refinement.

@@ -16,7 +16,7 @@ from netket_irl.fitted_ci.dense.block import (
     Fitted,
 )
 from netket_irl.fitted_ci.target import LevelTarget, Progress, Target
-from netket_irl.models.dense import Block, DenseNetwork
+from netket_irl.models.arnn.dense import Block, DenseNetwork
 
 # Enough for a block that interpolates to reach rounding.
 EXACT_EFFORT = Effort(30, 40)

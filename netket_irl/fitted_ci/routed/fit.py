@@ -7,9 +7,9 @@ import numpy as np
 from netket_irl import archive, distributed
 from netket_irl.fitted_ci.target import LevelTarget, Progress, Target
 from netket_irl.fock.threads import threaded_map
-from netket_irl.models import expert_kernels as kernels
-from netket_irl.models.routed import RoutedNetwork
-from netket_irl.models.routing import RoutedLayout
+from netket_irl.models.arnn import expert_kernels as kernels
+from netket_irl.models.arnn.routed import RoutedNetwork
+from netket_irl.models.arnn.routing import RoutedLayout
 
 # An expert sees this many free conditionals for each parameter. Lighter ones would
 # cost time and change nothing.

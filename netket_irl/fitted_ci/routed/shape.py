@@ -9,8 +9,8 @@ from netket_irl.errors import InputError
 from netket_irl.fitted_ci.target import Target
 from netket_irl.fock import determinants
 from netket_irl.fock.sector import Sector
-from netket_irl.models.layout import Reading
-from netket_irl.models.routing import LANES, N_OUTCOMES, RoutedLayout, expert_sizes
+from netket_irl.models.arnn.layout import Reading
+from netket_irl.models.arnn.routing import LANES, N_OUTCOMES, RoutedLayout, expert_sizes
 from netket_irl.selected_ci.eigenstates import SparseState
 
 # Parameters for a free conditional: LEAST_NEED at the floor, NEED_SLOPE more for each

@@ -15,7 +15,7 @@ from netket_irl import archive
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.limits import require_memory
-from netket_irl.models.mean_fields import starts
+from netket_irl.mean_fields import starts
 from netket_irl.models.spinor.form import SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES
 from netket_irl.models.spinor.sites import SiteCouplings

@@ -7,10 +7,10 @@ import numpy as np
 from netket_irl.step import Memory
 from netket_irl.tangent.sampled.annealing import Annealing
 from netket_irl.tangent.sampled.average import Average
+from netket_irl.tangent.sampled.batch_plan import Supply
 from netket_irl.tangent.sampled.block import BlockPace
 from netket_irl.tangent.sampled.pace import Pace
 from netket_irl.tangent.sampled.safeguard import Havens, LastStep
-from netket_irl.tangent.sampled.supply import Supply
 
 
 class History(NamedTuple):

@@ -17,8 +17,8 @@ from netket_irl.step import Memory, Proposal, StepOptions
 from netket_irl.tangent.compiled import sampled_network
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled.batch import Batch, measure
+from netket_irl.tangent.sampled.batch_plan import Supply
 from netket_irl.tangent.sampled.step import SampledStep
-from netket_irl.tangent.sampled.supply import Supply
 
 # The first factor on S^2, over the spread of the local energies: its noise is then like
 # theirs. Sums have no noise, and their long steps must not fall into another spin.

@@ -32,12 +32,12 @@ from netket_irl.tangent.printed import printed_change
 from netket_irl.tangent.sampled.allowance import can_save
 from netket_irl.tangent.sampled.annealing import Annealing
 from netket_irl.tangent.sampled.batch import ROUNDING, Batch, measure
+from netket_irl.tangent.sampled.batch_plan import Supply, grown_batch, grown_block
 from netket_irl.tangent.sampled.block import BlockSearch, RowHamiltonian
 from netket_irl.tangent.sampled.descent import Descent
 from netket_irl.tangent.sampled.history import History
 from netket_irl.tangent.sampled.move import Move, judged
 from netket_irl.tangent.sampled.safeguard import Havens, LastStep
-from netket_irl.tangent.sampled.supply import Supply, grown_batch, grown_block
 from netket_irl.tangent.shifts import FIRST_SHIFT
 
 

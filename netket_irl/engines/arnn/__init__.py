@@ -1,0 +1,1 @@
+"""The engine that fits a ``FermionicARNN`` to a list of determinants."""

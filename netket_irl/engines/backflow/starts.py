@@ -1,0 +1,226 @@
+"""The models and starts that a backflow may begin from."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netket_irl import archive
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
+from netket_irl.engines.locality import is_chain
+from netket_irl.engines.options import Wishes
+from netket_irl.errors import InputError
+from netket_irl.mean_fields import Start, starts
+from netket_irl.models import FermionicBackflow, SpinorBackflow
+from netket_irl.models.spinor.module import (
+    FIELD_SHARE,
+    MOST_FREE_ENTRIES,
+    across_the_axis,
+)
+from netket_irl.models.spinor.sites import SiteCouplings
+
+PRODUCT = "a product of two determinants"
+
+
+class Entrant(NamedTuple):
+    """A model that has yet to be built, with its name for the user."""
+
+    name: str
+    build: Callable[[], Any]
+
+
+def entrants(
+    molecule: Molecule, sites: SiteCouplings, wishes: Wishes, is_small: bool
+) -> Iterator[Entrant]:
+    """The likeliest winner first. A space that `is_small` is summed, and needs few."""
+    size, seed, twice = wishes.n_parameters, wishes.seed, system_of(molecule).total_spin
+    if not sites.is_lattice:
+        yield Entrant(PRODUCT, partial(_product, molecule, size))
+        # On a chain the spinor leads at first, and so would win, but ends higher.
+        if is_small or size or archive.agreed(bool(is_chain(system_of(molecule)))):
+            return
+
+    def entrant(start: Start, share: float, words: str = "") -> Entrant:
+        strength = f" at {share:.0%} of its strength" * (start.name != "restricted")
+        return Entrant(
+            f"the {start.name} field{words}{strength}",
+            lambda: _spinor(start.weakened(share), sites, wishes, is_small),
+        )
+
+    is_smoothed, share = _is_smoothed(sites), FIELD_SHARE if sites.is_lattice else 1.0
+    if twice and (canted := _canted(sites, seed)):
+        yield entrant(canted, share, ", canted,")
+    found = starts(sites.source, sites.n_fermions, 4 if is_smoothed else 3, seed)
+    if is_smoothed:
+        yield from (entrant(x, FIELD_SHARE) for x in _smoothed(found))
+    else:
+        yield entrant(found[0], share)
+    if found[1:] and not (is_smoothed or is_small):
+        if not sites.is_lattice:
+            yield entrant(found[0], 2 * FIELD_SHARE)
+        yield from (entrant(x, FIELD_SHARE) for x in found[1:])
+    if triplet := twice is None and _triplet(sites, seed):
+        yield entrant(triplet, FIELD_SHARE, " of a triplet")
+    if wishes.pin and triplet and not is_small:
+        yield from _tilted(found[0], sites, wishes)
+
+
+def excited_entrants(
+    molecule: Molecule, sites: SiteCouplings, wishes: Wishes, is_small: bool
+) -> Iterator[Entrant]:
+    """Of odd and of even total spin. The ground state's own start is slow to leave."""
+    size, rng = wishes.n_parameters, np.random.default_rng(wishes.seed)
+    lowest = starts(sites.source, sites.n_fermions, 2, wishes.seed)[0]
+    is_pinned = system_of(molecule).total_spin is not None
+    triplet = None if is_pinned else _triplet(sites, wishes.seed)
+
+    def promoted(start: Start) -> Start:
+        """Stirred, so that the start's symmetry does not choose the state."""
+        return start.weakened(FIELD_SHARE).stirred(rng, False).promoted()
+
+    def product(parity: int) -> FermionicBackflow:
+        model = _product(molecule, size, parity)
+        orbitals = np.hstack(promoted(lowest).orbitals)
+        return model.clone(**archive.shared({"orbitals": orbitals}))
+
+    if not sites.is_lattice:
+        spins = {-1: "odd", 1: "even"} if triplet and not is_small else {0: "any"}
+        for parity, word in spins.items():
+            yield Entrant(f"{PRODUCT} of {word} spin", partial(product, parity))
+        if is_small or size:
+            return
+    if triplet:
+        yield from _tilted(lowest, sites, wishes)
+        weak = triplet.weakened(FIELD_SHARE)
+        build = partial(_spinor, weak, sites, wishes, is_small)
+        yield Entrant(f"the {triplet.name} field of a triplet", build)
+    for start, words in ((lowest, ""), (triplet, " of a triplet")):
+        if start and (sites.is_lattice or not words):
+            build = partial(_spinor, start, sites, wishes, True, is_promoted=True)
+            yield Entrant(
+                f"the {start.name} field{words}, with one fermion raised", build
+            )
+
+
+def _product(
+    molecule: Molecule, size: int | None, parity: int | None = None
+) -> FermionicBackflow:
+    system = system_of(molecule)
+    parity = 1 if system.total_spin == 0 else parity
+    unpinned = molecule_of(replace(system, total_spin=None))
+    return FermionicBackflow.for_molecule(unpinned, size, spin_parity=parity)
+
+
+def _canted(sites: SiteCouplings, seed: int) -> Start | None:
+    """The lowest field of the least ``S_z``, if it has the opposed moments to turn.
+
+    Across the axis, its part with the wanted ``S_z`` has all moments lean alike. A
+    field of that ``S_z`` itself must break up a centre to turn some over.
+    """
+    count = sum(sites.n_fermions)
+    n_turned = count // 2 - min(sites.n_fermions)
+    if not n_turned:
+        return None
+    found = starts(sites.source, (count - count // 2, count // 2), 2, seed)[0]
+    if found.n_opposed < n_turned:
+        return None
+    return found.smoothed() if _is_smoothed(sites) else found
+
+
+def _tilted(start: Start, sites: SiteCouplings, wishes: Wishes) -> Iterator[Entrant]:
+    """An antiferromagnet's lowest triplet is its order, turning as a whole.
+
+    That is the part of odd spin in an order that leans a little towards the axis.
+    """
+    n, beta = sites.n_sites, start.orbitals[1]
+    if not start.n_opposed:
+        return
+
+    def build() -> SpinorBackflow:
+        smooth = start.smoothed() if _is_smoothed(sites) else start
+        # The two ways to lean then still overlap, whatever the size.
+        orbitals = across_the_axis(smooth.weakened(FIELD_SHARE).orbitals, n**-0.5)
+        if wishes.pin:
+            orbitals = orbitals * (1 + 0j if wishes.pin.is_complex else 1)
+            return wishes.pin.projected(
+                _within(wishes.n_parameters, sites, orbitals, None)
+            )
+        flips = (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
+        model = _within(wishes.n_parameters, sites, orbitals, None)
+        return model.projected(flips, [1, -((-1) ** beta.shape[1])])
+
+    yield Entrant(f"the {start.name} field, tilted", build)
+
+
+def _spinor(
+    start: Start,
+    sites: SiteCouplings,
+    wishes: Wishes,
+    is_free: bool,
+    is_promoted: bool = False,
+) -> SpinorBackflow:
+    rng, pin = np.random.default_rng(wishes.seed), wishes.pin
+    if is_promoted:
+        start = start.weakened(FIELD_SHARE)
+    if pin or is_promoted:
+        start = start.stirred(rng, bool(pin and pin.is_complex))
+    orbitals = across_the_axis((start.promoted() if is_promoted else start).orbitals)
+    # Sums have no noise, which is all that ties are for.
+    model = _within(wishes.n_parameters, sites, orbitals, is_free or bool(pin) or None)
+    return pin.projected(model) if pin else model
+
+
+def _is_smoothed(sites: SiteCouplings) -> bool:
+    """Free orbitals smooth themselves, and keep a part in more sectors meanwhile."""
+    n_entries = sites.n_sites * len(sites.n_fermions) * sum(sites.n_fermions)
+    return sites.is_lattice and n_entries > MOST_FREE_ENTRIES
+
+
+def _triplet(sites: SiteCouplings, seed: int) -> Start | None:
+    """Across the axis, equal numbers of both spins give even total spins only."""
+    numbers = sites.n_fermions
+    if not (len(numbers) == 2 and 0 < numbers[0] == numbers[1] < sites.n_sites):
+        return None
+    found = starts(sites.source, (numbers[0] + 1, numbers[1] - 1), 2, seed)[0]
+    return found.smoothed() if _is_smoothed(sites) else found
+
+
+def _smoothed(found: list[Start]) -> list[Start]:
+    """Each regular order as a smooth wave, and the lowest also as it was found."""
+    listed = [x.smoothed() for x in found if x.name != "irregular"]
+    is_listed = np.isclose(listed[0].energy, found[0].energy)
+    return listed if is_listed else [listed[0], found[0], *listed[1:]]
+
+
+def first_variables(model: Any, seed: int) -> Any:
+    """Those of a spinor backflow, which JAX would take seconds to compile for."""
+    if not isinstance(model, SpinorBackflow):
+        return None
+    rng, spreads = np.random.default_rng(seed), model.form.first_spreads
+    return {"params": {k: x * rng.normal(size=x.shape) for k, x in spreads.items()}}
+
+
+def _within(
+    n_parameters: int | None,
+    sites: SiteCouplings,
+    orbitals: np.ndarray,
+    free: bool | None,
+) -> SpinorBackflow:
+    """With the most hidden units that a bound on the size allows."""
+
+    def built(n_hidden: int | None) -> SpinorBackflow:
+        return SpinorBackflow.for_problem(
+            sites, orbitals=orbitals, n_hidden=n_hidden, free_orbitals=free
+        )
+
+    if n_parameters is None:
+        return built(None)
+    least, second = (built(count).n_parameters for count in (1, 2))
+    if n_parameters < least:
+        raise InputError(
+            f"A backflow for this problem needs n_parameters >= {least}, got "
+            f"{n_parameters}."
+        )
+    return built(1 + (n_parameters - least) // (second - least))

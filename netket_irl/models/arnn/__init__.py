@@ -1,0 +1,1 @@
+"""The autoregressive network, dense or routed, with its compiled twins."""

@@ -1,5 +1,0 @@
-"""The mean fields, ordered or not, from which a determinant may start."""
-
-from netket_irl.models.mean_fields.search import Start, starts
-
-__all__ = ["Start", "starts"]

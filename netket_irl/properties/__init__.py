@@ -1,0 +1,1 @@
+"""What is read from a state: densities, correlations, entanglement and degeneracy."""
