@@ -1,8 +1,10 @@
 """Writing files so that a crash leaves the old contents or the new, never a mix."""
 
+import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from netket_irl.distributed import from_first_process, is_first_process
 from netket_irl.errors import InputError
@@ -109,3 +111,14 @@ def is_same_file(first: PathLike, second: PathLike) -> bool:
 def file_exists(path: PathLike) -> bool:
     """Whether process 0 sees the file."""
     return bool(from_first_process(bytes([Path(path).exists()]))[0])
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    """Write a figure atomically, in the format that the path's ending names."""
+    ending = Path(path).suffix[1:].lower() or "png"
+    if ending not in ("png", "pdf", "svg"):
+        raise InputError(f"A plot can be .png, .pdf or .svg, got {path}.")
+    require_writable(path)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=ending, dpi=130)
+    write_atomically(path, buffer.getvalue())

@@ -46,9 +46,9 @@ def user_inputs():
 def no_whole_sectors(monkeypatch):
     """Small problems are then searched as large ones are."""
     from netket_irl.selected_ci import probe, problem
-    from netket_irl.selected_ci import search as contest
+    from netket_irl.selected_ci import search as search
 
     monkeypatch.setattr(problem, "PLAIN_WORK", 0)
     monkeypatch.setattr(problem, "WHOLE_WORK", 0)
-    monkeypatch.setattr(contest, "CHEAP_WORK", 0)
+    monkeypatch.setattr(search, "CHEAP_WORK", 0)
     monkeypatch.setattr(probe, "WORTH_CUTTING", 1)

@@ -67,11 +67,33 @@ def test_the_upper_packages_reach_into_no_private_names():
     assert not {module: names for module, names in found.items() if names}
 
 
-def test_the_upper_packages_import_in_no_circle():
-    # The table of engines names their base class in annotations only.
-    modules = {x for x in TREES if UPPER.match(x)} - {"netket_irl.engines"}
-    graph = {name: modules.intersection(imported_modules(name)) for name in modules}
-    assert set(TopologicalSorter(graph).static_order()) == modules
+def test_no_imports_form_a_circle():
+    """Late imports and those for annotations count too."""
+    graph = {x: (TREES.keys() & imported_modules(x)) - {x} for x in TREES}
+    # Every module lies in the package, whose lazy names lead to all.
+    del graph["netket_irl"]
+    assert set(TopologicalSorter(graph).static_order()) >= graph.keys()
+
+
+def test_imports_point_down_the_manuals_table():
+    table = (ROOT / "docs/architecture.md").read_text().partition("## Packages")[2]
+    cells = re.findall(r"^\| (.*?) \|", table.partition("\n## ")[0], re.M)
+    layers = ["__main__", *re.findall(r"`(\w+)`", " ".join(cells))]
+    place = {x: layers.index(x.split(".")[1]) for x in TREES if "." in x}
+    assert not [
+        (name, other)
+        for name in place
+        for other in place.keys() & imported_modules(name)
+        if place[other] < place[name]
+    ]
+
+
+@pytest.mark.parametrize("package", ["engines", "models"])
+def test_no_engine_or_model_has_files_outside_its_folder(package):
+    inside = [x.split(".")[2:] for x in TREES if x.startswith(f"netket_irl.{package}.")]
+    folders = {parts[0] for parts in inside if len(parts) > 1}
+    assert folders >= set(ENGINES)
+    assert not [x for x, *_ in inside if "_" in x and x.split("_")[0] in folders]
 
 
 def test_only_the_choices_tell_engines_or_steps_by_name():

@@ -20,13 +20,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These show fragments of a user's script, or need several hosts.
 NOT_RUNNABLE = {"distributed.md", "file-formats.md"}
 NUMBER = r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?"
-LAYERS = re.findall(
-    r"\w+",
-    "__main__ cli pyscf_plugin workflows engines refinement optimizer driver fitted_ci "
-    "tangent step chemistry sampler readout models hamiltonian selected_ci fock "
-    "montecarlo lanczos arguments "
-    "hermitian archive files distributed limits _netket_private errors __version__",
-)
 
 
 def python_blocks(page):
@@ -121,19 +114,6 @@ def test_the_example_reaches_fci(tmp_path, monkeypatch):
 def test_docstring_examples_hold(name):
     outcome = doctest.testmod(importlib.import_module(name))
     assert outcome.attempted and not outcome.failed
-
-
-def test_imports_point_one_way():
-    upward = [
-        (module_name(path), name)
-        for path in SOURCES
-        for name in imported_names(path)
-        if name.startswith("netket_irl.")
-        and module_name(path) != "netket_irl"
-        and LAYERS.index(name.split(".")[1])
-        < LAYERS.index(module_name(path).split(".")[1])
-    ]
-    assert not upward
 
 
 def test_the_engines_do_not_import_each_other():

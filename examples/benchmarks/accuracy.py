@@ -25,7 +25,7 @@ from pyscf import cc, gto, mcscf
 import netket_irl as irl
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.routed.fit import fit
-from netket_irl.fitted_ci.routed.shape import Stakes, reading_for
+from netket_irl.fitted_ci.routed.shape import EnergyShares, reading_for
 from netket_irl.fitted_ci.setup import space_for
 from netket_irl.fock.threads import n_threads
 from netket_irl.selected_ci.space import Space
@@ -119,8 +119,8 @@ def fit_cost(size: int) -> dict[str, Any]:
 
     def fitted(budget: int) -> int:
         target = Objective(reading, solution).target
-        stakes = Stakes(target)
-        layout, floor = stakes.layout(stakes.floor_for_size(budget), budget)
+        shares = EnergyShares(target)
+        layout, floor = shares.layout(shares.floor_for_size(budget), budget)
         return len(fit(layout, target, floor, [0], lambda _: None)[0].flat)
 
     fitted(1000)  # loads the kernels

@@ -16,7 +16,7 @@ from paper_fluorine import fluorine
 from paper_table import NAMES, table_one
 
 import netket_irl as irl
-from netket_irl.files import write_atomically
+from netket_irl.files import save_figure, write_atomically
 from netket_irl.workflows import plots
 
 
@@ -26,7 +26,7 @@ def nitrogen(cache: Cache, bonds: list[float], folder: Path) -> str:
         return irl.scan("N 0 0 0; N 0 0 {r}", bonds, compare=True, out=out)
 
     rows = cache.get(f"N2, {len(bonds)} points", job, isolated=False)
-    plots.save(plots.scan_figure(rows, "N-N distance (Å)"), folder / "nitrogen.png")
+    save_figure(plots.scan_figure(rows, "N-N distance (Å)"), folder / "nitrogen.png")
     worst = max(abs(row["energy"] - row["fci"]) for row in rows)
     return f"Largest distance from FCI at {len(rows)} points: {worst:.0e} Ha."
 

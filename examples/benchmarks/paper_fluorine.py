@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from measure import REFERENCE, Cache, PySCFJudge, new_state, table
 
 import netket_irl as irl
-from netket_irl.workflows import plots
+from netket_irl.files import save_figure
 
 SIZE, SEED = 5622, 111
 FLOOR = 1e-20
@@ -166,7 +166,7 @@ def fluorine(
         return cache.get(key, study, size, adam_steps, size == SIZE, isolated=isolated)
 
     full = cached(SIZE)
-    plots.save(figure(full, [*map(cached, sizes), full]), folder / "fluorine.png")
+    save_figure(figure(full, [*map(cached, sizes), full]), folder / "fluorine.png")
     finals = [full["runs"][method]["errors"][-1] for method in ("Adam", "IRL")]
     errors = [f"{'≤ ' * (error <= FLOOR)}{error:.0e}" for error in finals]
     rows = [["final error", *errors, ""]]

@@ -82,7 +82,7 @@ class Uncut(NamedTuple):
         return any(pin not in (None, x) for pin, x in zip(self.pins, own))
 
 
-class _Surveyed(NamedTuple):
+class _RoughState(NamedTuple):
     """A rough state. Its matrices are over all of `Uncut.orbitals`."""
 
     energy: float
@@ -113,7 +113,7 @@ class _Ranking(NamedTuple):
 def cut_for_states(uncut: Uncut, count: int) -> tuple[System, list[dict[str, Any]]]:
     """The system for the `count` lowest states, and each one's cut with its marks."""
     with mean_field.repeatable_threads(uncut.orbitals.mean_field.mol):
-        return _Survey(uncut).cut(count)
+        return _RoughSearch(uncut).cut(count)
 
 
 def marked_cut(
@@ -132,7 +132,7 @@ def marked_cut(
     return best["cut"] if distance(best) < SAME_STATE else None
 
 
-class _Survey:
+class _RoughSearch:
     def __init__(self, uncut: Uncut) -> None:
         self._uncut, self._held = uncut, uncut.n_held
         self._group = group_of(uncut.orbitals, uncut.potential)
@@ -250,7 +250,9 @@ class _Survey:
         window = Window(self._n_core, stop - self._n_core)
         return self._uncut.build(ranking.orbitals, window)
 
-    def _states(self, system: System, ranking: _Ranking, count: int) -> list[_Surveyed]:
+    def _states(
+        self, system: System, ranking: _Ranking, count: int
+    ) -> list[_RoughState]:
         if not (states := rough_states(system, count)):
             return []
         n, held, turn = system.integrals.n_orbitals, self._held, ranking.turn
@@ -271,10 +273,12 @@ class _Survey:
             cut = whole - theory.within(every[:, : active.stop - inner.stop])[0]
             squared = spin_squared(state.sector, state.solution.state)
             matrices = (turn @ x @ turn.T for x in (density, needs))
-            found.append(_Surveyed(state.estimate, cut, squared, *matrices))
+            found.append(_RoughState(state.estimate, cut, squared, *matrices))
         return found
 
-    def _twin(self, state: _Surveyed, others: list[_Surveyed]) -> _Surveyed | None:
+    def _twin(
+        self, state: _RoughState, others: list[_RoughState]
+    ) -> _RoughState | None:
         """The same state in other orbitals, or another component of its level."""
         distances = [
             np.linalg.norm(self._group.averaged(state.density - x.density))

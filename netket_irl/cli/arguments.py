@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from netket_irl import __version__
-from netket_irl.engines import DEFAULT, ENGINES
+from netket_irl.engines import ARNN, ENGINES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -189,7 +189,7 @@ def _add_shared(
         "--model",
         choices=tuple(ENGINES),
         help="the engine (default: with --accuracy or --max-time a pilot's choice, "
-        f"else {DEFAULT})",
+        f"else {ARNN})",
     )
     add(
         "--parameters",

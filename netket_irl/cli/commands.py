@@ -13,7 +13,7 @@ import numpy as np
 from netket_irl.chemistry.builtin import builtin_name
 from netket_irl.cli import gaps, printing
 from netket_irl.errors import InputError, IRLError
-from netket_irl.files import require_outputs, require_run_outputs
+from netket_irl.files import require_outputs, require_run_outputs, save_figure
 
 if TYPE_CHECKING:
     from netket_irl.chemistry.molecule import Molecule
@@ -156,7 +156,7 @@ def plot(arguments: Namespace) -> Iterator[str]:
 
     require_outputs([arguments.out], [*map(plots.log_path, arguments.logs), *STREAMS])
     figure = plots.convergence_figure(arguments.logs, arguments.reference)
-    plots.save(figure, arguments.out)
+    save_figure(figure, arguments.out)
     yield f"Wrote {arguments.out}"
 
 

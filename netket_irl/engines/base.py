@@ -7,14 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import netket as nk
 
 from netket_irl.chemistry.molecule import Molecule
-from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Outcome
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import System
-from netket_irl.properties.readout import Readout
 
 
 class Saved(NamedTuple):
@@ -52,7 +50,7 @@ class Job(NamedTuple):
     `lower` holds the states that lie below all of these.
     """
 
-    wishes: Wishes
+    options: SolveOptions
     tasks: Sequence[Task]
     model: str
     model_reason: str | None
@@ -61,7 +59,7 @@ class Job(NamedTuple):
 
     def outcome(self) -> Outcome:
         """That of a run which has yet to begin."""
-        return self.wishes.outcome(self.model, self.model_reason)
+        return self.options.outcome(self.model, self.model_reason)
 
 
 class Engine(abc.ABC):
@@ -72,10 +70,6 @@ class Engine(abc.ABC):
     """
 
     is_timed: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def owns(self, model: Any) -> bool:
-        """Whether a Flax module is this engine's."""
 
     def require_able(self, system: System) -> None:
         """Refuse a problem or a pin that it cannot obey."""
@@ -95,7 +89,3 @@ class Engine(abc.ABC):
         self, molecule: Molecule, model: Any, seed: int, variables: Any
     ) -> nk.vqs.MCState:
         """The model under this engine's sampler."""
-
-    def readout(self, driver: VMC_IRL) -> Readout:
-        """The properties of the driver's present parameters."""
-        return driver.stepper.step.readout(driver.state)

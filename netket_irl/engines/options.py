@@ -8,7 +8,7 @@ import numpy as np
 
 from netket_irl.arguments import checked_count, checked_positive
 from netket_irl.driver.outcome import Outcome
-from netket_irl.engines import ENGINES, engine_named
+from netket_irl.engines import BACKFLOW, ENGINES
 from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.system import LATTICE, System
@@ -24,7 +24,7 @@ DEFAULT_ACCURACY, DEFAULT_TIME = 1e-3, 600.0
 
 
 @dataclass(frozen=True)
-class Wishes:
+class SolveOptions:
     """The arguments of :func:`netket_irl.solve`, and when it was called."""
 
     model: str | None = None
@@ -46,7 +46,7 @@ class Wishes:
         max_time: Any,
         steps: Any,
         seed: Any,
-    ) -> "Wishes":
+    ) -> "SolveOptions":
         """Refuse any value that is wrong by itself."""
         if model is not None and not (isinstance(model, str) and model in ENGINES):
             given = repr(model) if isinstance(model, str) else type(model).__name__
@@ -71,7 +71,7 @@ class Wishes:
         """Refuse values that contradict each other."""
         if self.accuracy is not None and self.steps == 0:
             raise InputError("An accuracy needs at least one step. Raise steps.")
-        if self.pin and self.model not in (None, "backflow"):
+        if self.pin and self.model not in (None, BACKFLOW):
             raise UnsupportedError(
                 f"model={self.model!r} cannot keep to {self.pin.words}. Use "
                 "model='backflow', in a new run."
@@ -82,7 +82,7 @@ class Wishes:
         """Whether nothing says how far to go."""
         return {self.accuracy, self.n_parameters, self.steps, self.max_time} == {None}
 
-    def by_default(self, system: System) -> "Wishes":
+    def by_default(self, system: System) -> "SolveOptions":
         """With the default accuracy and time."""
         unit = 1.0
         if system.origin.get(LATTICE):
@@ -98,15 +98,15 @@ class Wishes:
         asked = self.accuracy, self.n_parameters
         return Outcome(model, reason, *asked, pin=pin, is_default=self.is_default)
 
-    def for_engine(self, name: str) -> "Wishes":
+    def for_engine(self, name: str) -> "SolveOptions":
         """With an accuracy to grow towards, if only that lets it use a `max_time`."""
-        if self.accuracy or not self.max_time or engine_named(name).is_timed:
+        if self.accuracy or not self.max_time or name == BACKFLOW:
             return self
         timed = replace(self, accuracy=TIMED_ACCURACY)
         timed.require_consistent()
         return timed
 
-    def for_state(self, index: int, n_states: int) -> "Wishes":
+    def for_state(self, index: int, n_states: int) -> "SolveOptions":
         """With a seed of its own, and an equal share of the time that is left."""
         if n_states == 1:
             return self

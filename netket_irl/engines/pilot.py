@@ -8,9 +8,10 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.active_space import aufbau_order
 from netket_irl.chemistry.molecule import Molecule, system_of
-from netket_irl.engines import DEFAULT, engine_named
+from netket_irl.engines import ARNN, BACKFLOW
 from netket_irl.engines.locality import LATTICE_LIKE, localised, nonlocality
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
+from netket_irl.engines.table import engine_named
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import FIRST_PACE, MOST_PARAMETERS, SET_SHARE
 from netket_irl.fock import determinants
@@ -22,7 +23,6 @@ from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.extrapolation import LARGEST_TRUSTED, second_order
 
-ARNN, BACKFLOW = "arnn", "backflow"
 # Above this nonlocality, as in any polarised basis, a backflow stays mHa from FCI.
 BEYOND_A_BACKFLOW = 0.1
 # The pilot's set, and the rows that give its correction to a tenth.
@@ -65,27 +65,27 @@ class Outlook(NamedTuple):
         return self.correction * (left / now) ** FALL_POWER
 
 
-def choose(molecule: Molecule, n_states: int, wishes: Wishes) -> Choice:
+def choose(molecule: Molecule, n_states: int, options: SolveOptions) -> Choice:
     """The engine that was named, or else the one that the pilot expects more of."""
     system = system_of(molecule)
-    if wishes.model:
-        return _taken(wishes.model, "asked for", system)
-    if wishes.pin:
-        return _taken(BACKFLOW, f"only it keeps to {wishes.pin.words}", system)
+    if options.model:
+        return _taken(options.model, "asked for", system)
+    if options.pin:
+        return _taken(BACKFLOW, f"only it keeps to {options.pin.words}", system)
     if obstacle := system.beyond_integrals:
         return _taken(BACKFLOW, f"only it takes {obstacle}", system)
     is_operator = system.origin.get(LATTICE)
-    if is_operator and (reason := _beyond_a_list(system, wishes)):
+    if is_operator and (reason := _beyond_a_list(system, options)):
         return _taken(BACKFLOW, reason, system)
-    if not (is_operator or wishes.accuracy or wishes.max_time):
-        return _taken(DEFAULT, "the default without an accuracy", system)
+    if not (is_operator or options.accuracy or options.max_time):
+        return _taken(ARNN, "the default without an accuracy", system)
     if (size := _reference_sector(system, _reference(system)).size) <= MOST_PARAMETERS:
         return Choice(ARNN, f"the sector's {size} basis states can be listed", system)
-    if obstacle := _obstacle(molecule, n_states, wishes):
+    if obstacle := _obstacle(molecule, n_states, options):
         return Choice(ARNN, f"a backflow cannot {obstacle}", system)
     with blas_threads(1):
         local = localised(system)
-        model, reason = archive.agreed(_piloted(system, local, wishes))
+        model, reason = archive.agreed(_piloted(system, local, options))
     return Choice(model, reason, steered(local) if model == BACKFLOW else system)
 
 
@@ -94,19 +94,19 @@ def _taken(model: str, reason: str, system: System) -> Choice:
     return Choice(model, reason, engine_named(model).prepared(system))
 
 
-def _beyond_a_list(system: System, wishes: Wishes) -> str | None:
+def _beyond_a_list(system: System, options: SolveOptions) -> str | None:
     """Hopping spreads a state over all of a lattice's sector, so no part will do."""
     if system.lattice is None or any(system.orbital_irreps):
         return None
     numbers = system.n_electrons
     parity = int(numbers[0] == numbers[1])
     size = Sector(system.integrals.n_orbitals, numbers, spin_parity=parity).size
-    if size <= max(min(MOST_PARAMETERS, wishes.seconds / FIRST_PACE), PILOT_SIZE):
+    if size <= max(min(MOST_PARAMETERS, options.seconds / FIRST_PACE), PILOT_SIZE):
         return None
     return f"the lattice's {size:.2g} basis states are too many to list"
 
 
-def _obstacle(molecule: Molecule, n_states: int, wishes: Wishes) -> str | None:
+def _obstacle(molecule: Molecule, n_states: int, options: SolveOptions) -> str | None:
     if n_states > 1:
         return "be sure of the order of excited states"
     system = system_of(molecule)
@@ -114,15 +114,15 @@ def _obstacle(molecule: Molecule, n_states: int, wishes: Wishes) -> str | None:
         return "keep to a pinned irrep"
     if steered(system).n_electrons != system.n_electrons:
         return "keep to a pinned total spin above S_z"
-    if wishes.steps is not None and wishes.steps < LEAST_BACKFLOW_STEPS:
-        return f"be trained with steps={wishes.steps}"
-    size = wishes.n_parameters
+    if options.steps is not None and options.steps < LEAST_BACKFLOW_STEPS:
+        return f"be trained with steps={options.steps}"
+    size = options.n_parameters
     if size and size < FermionicBackflow(molecule.hilbert, n_hidden=1).n_parameters:
-        return f"be of use with {wishes.n_parameters} parameters"
+        return f"be of use with {options.n_parameters} parameters"
     return None
 
 
-def _piloted(system: System, local: System, wishes: Wishes) -> tuple[str, str]:
+def _piloted(system: System, local: System, options: SolveOptions) -> tuple[str, str]:
     spread = nonlocality(local.integrals)
     if spread > BEYOND_A_BACKFLOW:
         return ARNN, (
@@ -139,11 +139,11 @@ def _piloted(system: System, local: System, wishes: Wishes) -> tuple[str, str]:
     if spread > LATTICE_LIKE:
         return ARNN, f"{missed}, which a longer list can mend"
     # A network needs about one parameter for each state of its set.
-    size = min(wishes.n_parameters or MOST_PARAMETERS, wishes.seconds / FIRST_PACE)
+    size = min(options.n_parameters or MOST_PARAMETERS, options.seconds / FIRST_PACE)
     left = outlook.at(max(size, 1))
     rival = BACKFLOW_ERROR * sum(system.n_electrons) * outlook.scale
     words = f"{missed}, and the longest list within reach would miss about {left:.0e}"
-    allowed = SET_SHARE * (wishes.accuracy or 0)
+    allowed = SET_SHARE * (options.accuracy or 0)
     return BACKFLOW if left > max(allowed, rival) else ARNN, words
 
 

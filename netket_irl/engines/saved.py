@@ -7,9 +7,10 @@ import netket as nk
 from netket_irl.chemistry.molecule import Molecule, molecule_of
 from netket_irl.driver import VMC_IRL, checkpoint
 from netket_irl.driver.outcome import Outcome
-from netket_irl.engines import DEFAULT, engine_named, owner_of
+from netket_irl.engines import ARNN
 from netket_irl.engines.base import Saved
-from netket_irl.engines.trained import Trained
+from netket_irl.engines.table import engine_named
+from netket_irl.engines.trained import Trained, engine_of
 from netket_irl.errors import CheckpointError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import System
@@ -55,7 +56,7 @@ def _reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
 
 def _state(stored: dict[str, Any], molecule: Molecule) -> nk.vqs.MCState:
     model = checkpoint.restored_model(stored, molecule.hilbert)
-    engine = engine_named(owner_of(model) or DEFAULT)
+    engine = engine_named(engine_of(model) or ARNN)
     state = engine.state_of(molecule, model, 0, stored["netket"]["variables"])
     set_samples(state, int(stored["netket"].get("n_samples", state.n_samples)))
     return state

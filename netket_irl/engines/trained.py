@@ -7,21 +7,19 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar
 
+import netket as nk
 import numpy as np
 
-from netket_irl.chemistry import linear
 from netket_irl.chemistry.molecule import molecule_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import digest_of
-from netket_irl.engines import DEFAULT, engine_named, owner_of
+from netket_irl.engines import ARNN, BACKFLOW
+from netket_irl.engines.backflow.readout import SampledReadout
 from netket_irl.errors import IRLWarning, UnsupportedError
-from netket_irl.fitted_ci.readout import SetReadout
-from netket_irl.fock import ci_array
 from netket_irl.hamiltonian import owner
 from netket_irl.hamiltonian.system import CALLER, System
-from netket_irl.properties.correlations import Correlations
-from netket_irl.properties.degeneracy import Degeneracy
-from netket_irl.properties.entanglement import Entanglement
+from netket_irl.models import FermionicARNN, FermionicBackflow, SpinorBackflow
+from netket_irl.properties.fixed_state import FixedState
 from netket_irl.properties.readout import Readout
 from netket_irl.refinement.refined import Refined
 from netket_irl.selected_ci.extrapolation import FCIEstimate
@@ -72,7 +70,7 @@ class Trained:
             system if is_given else replace(system, origin=origin)
         )
         self.space = system.integrals.n_orbitals, system.n_electrons
-        self.model = owner_of(self.state.model)
+        self.model = engine_of(self.state.model)
         self._key: Any = None
         self._known: dict[str, Any] = {}
 
@@ -116,16 +114,12 @@ class Trained:
         moved._known = {name: self._known[name] for name in kept}
         return moved
 
-    def showing(self, readout: Readout) -> "Trained":
-        """The same problem, with the properties of another of its states."""
-        other = copy.copy(self)
-        other._known = {"readout": readout}
-        return other
-
     @_remembered
     def readout(self) -> Readout:
         """The properties, in the network's orbitals."""
-        return engine_named(self.model or DEFAULT).readout(self.driver)
+        if self.model == BACKFLOW and isinstance(self.state, nk.vqs.MCState):
+            return SampledReadout(self.driver)
+        return self.driver.stepper.step.readout(self.state)
 
     @_remembered
     def estimate(self) -> FCIEstimate | None:
@@ -144,49 +138,15 @@ class Trained:
         return estimate
 
     @_remembered
-    def target(self) -> "Trained | None":
-        """The Ritz vector that an inexact network was fitted to, if there is one."""
-        readout = self.readout()
-        if not (isinstance(readout, SetReadout) and readout.doubt):
-            return None
-        return self.showing(readout.of_vector(readout.ritz_vector))
+    def fixed(self) -> FixedState:
+        """The properties, in the caller's orbitals."""
+        given = self.system, self.state, self.readout(), self.rotation
+        return FixedState(*given, len(self.driver.stepper.lower_states))
 
-    @_remembered
-    def degeneracy(self) -> Degeneracy:
-        """Its level."""
-        return Degeneracy(self)
 
-    @_remembered
-    def linear_label(self) -> str | None:
-        """That of a linear molecule's listed state."""
-        readout = self.readout()
-        return (
-            linear.term_of(self.system, readout.vector) if readout.is_listed else None
-        )
-
-    def correlations(self) -> Correlations:
-        """Between the caller's orbitals, from as many samples as the state now has."""
-        readout, count = self.readout(), getattr(self.state, "n_samples", 0)
-        if (key := f"correlations {count}") not in self._known:
-            self._known[key] = Correlations(self.state, readout, self.rotation)
-        return self._known[key]
-
-    def entanglement(self) -> Entanglement:
-        """From the same samples as the correlations."""
-        given = self.state, self.readout(), self.rotation, self.correlations()
-        key = f"entanglement {getattr(self.state, 'n_samples', 0)}"
-        return self._known.setdefault(key, Entanglement(*given))
-
-    def require_real_determinants(self, what: str) -> None:
-        """Refuse what is worked out on real amplitudes of two 64-bit strings."""
-        self.system.require_integrals(what, "Use state.expect or state.log_value.")
-
-    @_remembered
-    def array(self) -> np.ndarray:
-        """PySCF's CI array, in the caller's orbitals."""
-        self.require_real_determinants("A CI array")
-        array = ci_array.tabulated(self.readout().amplitudes, *self.space)
-        if self.rotation is not None:
-            array = ci_array.rotated(array, self.system.n_electrons, self.rotation)
-        array.flags.writeable = False
-        return array
+def engine_of(model: Any) -> str | None:
+    """The name of the engine that trains such a model, if one does."""
+    # A backflow's subclass may compute something else.
+    if type(model) in (FermionicBackflow, SpinorBackflow):
+        return BACKFLOW
+    return ARNN if isinstance(model, FermionicARNN) else None

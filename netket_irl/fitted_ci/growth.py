@@ -11,7 +11,7 @@ from netket_irl import archive
 from netket_irl.fitted_ci.judge import Judge
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.routed.fit import fit
-from netket_irl.fitted_ci.routed.shape import Stakes, reading_for
+from netket_irl.fitted_ci.routed.shape import EnergyShares, reading_for
 from netket_irl.fitted_ci.target import Progress
 from netket_irl.fock.threads import n_threads
 from netket_irl.limits import available_memory
@@ -164,13 +164,13 @@ class Growth:
     def _quick(self, start: SetSolution) -> Round:
         judge = self._judge_of(start)
         budget = min(CHEAP_SIZE, self._goal.most_parameters or CHEAP_SIZE)
-        stakes = Stakes(judge.objective.target)
+        shares = EnergyShares(judge.objective.target)
         return self._fitted(
-            judge, *stakes.layout(stakes.floor_for_size(budget), budget)
+            judge, *shares.layout(shares.floor_for_size(budget), budget)
         )
 
     def _refined(self, judge: Judge, network: RoutedNetwork) -> Round:
-        floor = Stakes(judge.objective.target).floor_for_size(len(network.flat))
+        floor = EnergyShares(judge.objective.target).floor_for_size(len(network.flat))
         try:
             refined = self._fitted(judge, network.layout, floor, network, may_stop=True)
         except _OutOfTime:
@@ -188,17 +188,17 @@ class Growth:
             self.limit = "time"
             return None
         judge, allowed = self._set_for_goal(ladder)
-        stakes = Stakes(judge.objective.target, self._headroom)
+        shares = EnergyShares(judge.objective.target, self._headroom)
         scale = ladder.solution.matrix.scale
         floor = min(
-            stakes.floor_for_exposure(AIM * allowed / scale / self._loss_ratio),
-            stakes.floor_for_size(CHEAP_SIZE),
+            shares.floor_for_exposure(AIM * allowed / scale / self._loss_ratio),
+            shares.floor_for_size(CHEAP_SIZE),
         )
         budget = goal.most_parameters or MOST_PARAMETERS
         in_time = max(FIT_TIME * goal.seconds_left / self._pace, CHEAP_SIZE)
-        if stakes.n_parameters(floor) > min(budget, in_time):
+        if shares.n_parameters(floor) > min(budget, in_time):
             self.limit = "time" if in_time < budget else "parameters"
-        layout, floor = stakes.layout(floor, int(min(budget, in_time)))
+        layout, floor = shares.layout(floor, int(min(budget, in_time)))
         if best and archive.agreed(self._adds_little(best, layout, ladder.solution)):
             self.limit = self.limit or "rounding"
             return None
@@ -208,7 +208,7 @@ class Growth:
             self.limit = "time"
             return None
         lost = found.energy - ladder.solution.ritz_value
-        ratio = lost / scale / stakes.exposure(floor)
+        ratio = lost / scale / shares.exposure(floor)
         if ratio > STUCK_RATIO and lost > allowed:
             self._headroom *= MORE_HEADROOM
         else:

@@ -14,7 +14,7 @@ from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.models.arnn.network import TreeNetwork
-from netket_irl.properties.readout import Measured, Readout
+from netket_irl.properties.readout import ListedReadout, Measured
 from netket_irl.selected_ci.eigenstates import SparseState
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 
@@ -23,7 +23,7 @@ from netket_irl.selected_ci.extrapolation import FCIEstimate
 DOUBT = 0.3
 
 
-class SetReadout(Readout):
+class SetReadout(ListedReadout):
     """The energy and spin of the whole network; densities of its part on the set."""
 
     def __init__(
@@ -39,7 +39,6 @@ class SetReadout(Readout):
         self._keys = objective.solution.matrix.keys
 
     def of_vector(self, vector: SparseState) -> "SetReadout":
-        """The spin and densities of another state, given on determinants."""
         other = _OtherState(
             self._network, self.objective, self._energy, self._estimate_fci
         )
@@ -79,7 +78,6 @@ class SetReadout(Readout):
 
     @property
     def ritz_vector(self) -> SparseState:
-        """The state that was fitted, on determinants."""
         return SparseState(*self._sector.expand(*self.objective.solution.state))
 
     @property

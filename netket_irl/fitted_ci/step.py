@@ -19,7 +19,7 @@ from netket_irl.fitted_ci.judge import CONVERGED_GAP, EXHAUSTED_GAP, Judge, Judg
 from netket_irl.fitted_ci.objective import Objective
 from netket_irl.fitted_ci.readout import SetReadout
 from netket_irl.fitted_ci.routed.fit import fit
-from netket_irl.fitted_ci.routed.shape import Stakes
+from netket_irl.fitted_ci.routed.shape import EnergyShares
 from netket_irl.fitted_ci.setup import signed_network, space_for
 from netket_irl.models.arnn.layout import DenseLayout
 from netket_irl.models.arnn.network import SetTree, TreeNetwork
@@ -206,7 +206,7 @@ class TreeStep(Step):
         if not isinstance(network, RoutedNetwork):
             random = np.random.default_rng(seed)
             return schedule.improve(idle, objective, gap, random, report)
-        floor = Stakes(objective.target).floor_for_size(len(network.flat))
+        floor = EnergyShares(objective.target).floor_for_size(len(network.flat))
         start = network if idle.history.n_steps or gap < WARM_GAP else None
         fitted, n_restarts = fit(
             network.layout, objective.target, floor, seed, report, start

@@ -98,3 +98,16 @@ class Readout(abc.ABC):
     @abc.abstractmethod
     def details(self) -> dict[str, Any]:
         """The engine's own entries for the result's JSON."""
+
+
+class ListedReadout(Readout):
+    """That of a network which was fitted to a vector on a set."""
+
+    @property
+    @abc.abstractmethod
+    def ritz_vector(self) -> SparseState:
+        """That vector, on determinants."""
+
+    @abc.abstractmethod
+    def of_vector(self, vector: SparseState) -> Readout:
+        """The spin and densities of another state, given on determinants."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError
 from netket_irl.fock import ci_array, density
+from netket_irl.properties.fixed_state import FixedState
 
 # In atomic units. Two Hartree-Fock runs on one molecule agree better than this.
 SAME_INTEGRALS = 1e-6
@@ -20,12 +20,12 @@ def turned_back(
     return np.array(tensor, order="C")
 
 
-def require_same_molecule(bra: Trained, ket: Trained) -> None:
+def require_same_molecule(bra: FixedState, ket: FixedState) -> None:
     """Refuse two results that no transition joins."""
 
-    def fingerprint(result: Trained) -> np.ndarray:
+    def fingerprint(result: FixedState) -> np.ndarray:
         positions = result.system.origin.get("dipole_integrals", ())
-        matrices = np.array([result.molecule.one_body, *positions])
+        matrices = np.array([result.system.integrals.one_body, *positions])
         return turned_back(matrices, result.rotation, 2)
 
     if bra.space != ket.space:
@@ -41,19 +41,19 @@ def require_same_molecule(bra: Trained, ket: Trained) -> None:
         )
 
 
-def spin_blocks(bra: Trained, ket: Trained, rank: int) -> np.ndarray:
+def spin_blocks(bra: FixedState, ket: FixedState, rank: int) -> np.ndarray:
     """The spin blocks of the one- or two-body matrix, in the caller's orbitals."""
     rotation, theirs = bra.rotation, ket.rotation
     if ket is bra:
-        readout = bra.readout()
+        readout = bra.readout
         own = readout.one_body if rank == 1 else readout.two_body_by_spin()
         return turned_back(own, rotation, 2 * rank)
     if rotation is theirs or np.array_equal(rotation, theirs):  # type: ignore[arg-type]
         # Each network is read on both sets: a transition is first order in a tail.
-        keys = np.union1d(bra.readout().vector.keys, ket.readout().vector.keys)
-        left, right = (_unit(x.readout().amplitudes(keys)) for x in (bra, ket))
+        keys = np.union1d(bra.readout.vector.keys, ket.readout.vector.keys)
+        left, right = (_unit(x.readout.amplitudes(keys)) for x in (bra, ket))
     else:
-        left, right, rotation = bra.array().ravel(), ket.array().ravel(), None
+        left, right, rotation = bra.array.ravel(), ket.array.ravel(), None
         used = np.flatnonzero((left != 0) | (right != 0))
         keys = ci_array.keys_at(used, *bra.space)
         left, right = left[used], right[used]

@@ -248,7 +248,7 @@ class CIProtocol(lib.StreamObject):
     def _one_body(self, bra: Any, ket: Any, norb: int, nelec: Any) -> tuple:
         if not _are_networks(bra, ket):
             return trans_rdm1s(*self._dense_pair(bra, ket, norb, nelec))
-        both = spin_blocks(trained_of(bra), trained_of(ket), 1)
+        both = spin_blocks(trained_of(bra).fixed(), trained_of(ket).fixed(), 1)
         return both[0].T.copy(), both[1].T.copy()
 
     def _by_spin(
@@ -258,7 +258,7 @@ class CIProtocol(lib.StreamObject):
         if not (_are_networks(bra, ket) and reorder):
             dense = self._dense_pair(bra, ket, norb, nelec)
             return one, trans_rdm12s(*dense, reorder=reorder)[1]
-        aa, ab, bb = spin_blocks(trained_of(bra), trained_of(ket), 2)
+        aa, ab, bb = spin_blocks(trained_of(bra).fixed(), trained_of(ket).fixed(), 2)
         return one, (aa, ab, ab.transpose(2, 3, 0, 1).copy(), bb)
 
     def _summed(

@@ -21,7 +21,7 @@ SAME_OCCUPATIONS = 2e-3
 IsSplit = Callable[[Candidate, Candidate], bool]
 
 
-class Level(NamedTuple):
+class Multiplet(NamedTuple):
     """A level's number of states, if known, and all that may belong to it.
 
     `states` is empty for a single state, and ``None`` if there are too many to list.
@@ -42,7 +42,7 @@ def neighbours_of(problem: Problem, index: int, width: float) -> list[Candidate]
     return found + own.rivals if found or own.floor <= own.best.most + reach else None
 
 
-def exact_level(problem: Problem, index: int, is_split: IsSplit) -> Level:
+def exact_level(problem: Problem, index: int, is_split: IsSplit) -> Multiplet:
     """From whole sectors. `is_split` tells states that only the input has parted."""
     count = index + 3
     while True:
@@ -55,17 +55,17 @@ def exact_level(problem: Problem, index: int, is_split: IsSplit) -> Level:
             if abs(x.estimate - own.estimate) <= reach or is_split(own, x)
         ]
         if len(level) > LARGEST:
-            return Level(None, None)
+            return Multiplet(None, None)
         if len(found) < count or found[-1] not in level:
-            return Level(len(level), list(map(_whole, level)) * (len(level) > 1))
+            return Multiplet(len(level), list(map(_whole, level)) * (len(level) > 1))
         count = min(count + len(level), index + LARGEST + 1)
 
 
-def rough_level(problem: Problem, index: int, others: list[Candidate]) -> Level:
+def rough_level(problem: Problem, index: int, others: list[Candidate]) -> Multiplet:
     """From cut sets, which show a degeneracy only as mirror images in other sectors."""
     own = problem.verdicts(index + 1)[-1]
     if not 0 < len(others) < LARGEST:
-        return Level(None, None if others else [])
+        return Multiplet(None, None if others else [])
     # A new search, since only sets of one size mirror each other.
     found = replace(problem).quick_states(index + 1 + len(own.rivals))
     found, n = found[-1 - len(others) :], problem.integrals.n_orbitals
@@ -75,7 +75,9 @@ def rough_level(problem: Problem, index: int, others: list[Candidate]) -> Level:
         and np.ptp([x.estimate for x in found]) <= SPLIT * found[0].doubt
         and np.ptp(occupations, axis=0).max() < SAME_OCCUPATIONS
     )
-    return Level(len(found) if is_known else None, [*map(_whole, (own.best, *others))])
+    return Multiplet(
+        len(found) if is_known else None, [*map(_whole, (own.best, *others))]
+    )
 
 
 def _whole(candidate: Candidate) -> SparseState:

@@ -1,7 +1,7 @@
 """A quick search for the lowest states, by a tournament on growing sets.
 
 Its vectors decide the shapes of models, so stored weights need them to stay the same.
-It may miss a state, and is then overruled by the thorough search in `contest`.
+It may miss a state, and is then overruled by the thorough search in `search`.
 """
 
 from collections.abc import Sequence

@@ -12,7 +12,7 @@ from netket_irl.fock.threads import n_threads
 from netket_irl.limits import available_memory
 from netket_irl.selected_ci import probe
 from netket_irl.selected_ci.probe import Candidate
-from netket_irl.selected_ci.search import CHEAP_WORK, Contest, work_of
+from netket_irl.selected_ci.search import CHEAP_WORK, StateSearch, work_of
 from netket_irl.selected_ci.verdict import Verdict
 
 # For an accuracy, all sectors are solved whole up to this much work: half a minute.
@@ -74,7 +74,7 @@ class Problem:
 
     def exact_states(self, count: int) -> list[Candidate]:
         """Up to `count` of the lowest states, from whole sectors of any size."""
-        return [verdict.best for verdict in self._contest(count, True).verdicts()]
+        return [verdict.best for verdict in self._search(count, True).verdicts()]
 
     def quick_states(self, count: int) -> list[Candidate]:
         """The same from a search that may miss a state, or give too few."""
@@ -86,7 +86,7 @@ class Problem:
     def verdicts(self, count: int) -> list[Verdict]:
         """How the `count` lowest states stand among their rivals."""
         if len(self._known.verdicts) < count:
-            self.adopt(self._contest(count).verdicts(), None)
+            self.adopt(self._search(count).verdicts(), None)
         return _at_least(count, self._known.verdicts)
 
     def settle(
@@ -97,10 +97,10 @@ class Problem:
         The `deadline` is one of ``time.monotonic``, and `largest` bounds a set.
         """
         if len(self._known.verdicts) < count or accuracy != self.accuracy:
-            contest = self._contest(count, self.is_cheap(count, deadline))
-            _at_least(count, contest.verdicts())
-            contest.settle(accuracy, deadline, largest)
-            self.adopt(contest.verdicts(), accuracy)
+            search = self._search(count, self.is_cheap(count, deadline))
+            _at_least(count, search.verdicts())
+            search.settle(accuracy, deadline, largest)
+            self.adopt(search.verdicts(), accuracy)
 
     def adopt(self, verdicts: list[Verdict], accuracy: float | None) -> None:
         """Remember verdicts, which may have been reached in other orbitals."""
@@ -138,8 +138,10 @@ class Problem:
         every = [Sector(*space, x, parity) for parity in parities for x in irreps]
         return [sector for sector in every if sector.size]
 
-    def _contest(self, count: int, is_whole: bool = False) -> Contest:
-        return Contest(self.integrals, self.sectors(), count, self.total_spin, is_whole)
+    def _search(self, count: int, is_whole: bool = False) -> StateSearch:
+        return StateSearch(
+            self.integrals, self.sectors(), count, self.total_spin, is_whole
+        )
 
 
 def _at_least(count: int, found: list[Verdict]) -> list[Verdict]:

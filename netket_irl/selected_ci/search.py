@@ -45,7 +45,7 @@ def work_of(integrals: Integrals, sector: Sector, total_spin: int | None) -> flo
     return sector.size * (row_length(integrals, sector) + projection + ROW_OVERHEAD)
 
 
-class Contest:
+class StateSearch:
     """The search for the `count` lowest states of `sectors`; ties go to the earlier.
 
     With `is_whole`, no sector is cut.

@@ -12,6 +12,7 @@ from netket_irl.chemistry.writers import NO_IRREP, molden_text
 from netket_irl.engines.trained import Trained
 from netket_irl.files import PathLike, write_output
 from netket_irl.fock import determinants
+from netket_irl.properties.fixed_state import require_real_determinants
 
 
 class TrialState(NamedTuple):
@@ -71,7 +72,7 @@ class Exports:
         return with_state(molecule, partial(_irrep, self._trained))
 
     def _leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        self._trained.require_real_determinants("A list of determinants")
+        require_real_determinants(self._trained.system, "A list of determinants")
         readout = self._trained.readout()
         keys, vector = readout.vector
         order = np.argsort(-np.abs(vector).round(12), kind="stable")[:count]

@@ -11,11 +11,12 @@ from netket_irl.chemistry.cutting import for_states
 from netket_irl.chemistry.molecule import Molecule, molecule_of, paths_of, system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.driver.checkpoint import write_unfitted
-from netket_irl.engines import engine_named, pilot
+from netket_irl.engines import ARNN, pilot
 from netket_irl.engines.bare_call import is_beyond_exact, is_short
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.lattice_pin import LatticePin
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
+from netket_irl.engines.table import engine_named
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError, UnfinishedError
 from netket_irl.files import PathLike
@@ -140,7 +141,7 @@ def solve_states(
     gains the ending ``.k``, and `max_time` is for all states together. Backflows
     race a few starts for each state, and may pass over a level that none resembles.
     """
-    wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
+    options = SolveOptions.checked(model, n_parameters, accuracy, max_time, steps, seed)
     checked_count("n_states", n_states, 1)
     files = RunFiles(out, checkpoint, resume)
     files.require_paths()
@@ -151,15 +152,15 @@ def solve_states(
     system = for_states(system_of(molecule), n_states)
     if system is not system_of(molecule):
         molecule = molecule_of(system)
-    wishes = replace(wishes, pin=LatticePin.of(system, momentum, irrep))
-    solved = partial(_solved, wishes, show_progress)
+    options = replace(options, pin=LatticePin.of(system, momentum, irrep))
+    solved = partial(_solved, options, show_progress)
     if system.origin.get(LINEAR_PIN):
         return labelled_states(system, n_states, solved, initial or (), files)
     return solved(files, molecule, n_states, initial or ())
 
 
 def _solved(
-    wishes: Wishes,
+    options: SolveOptions,
     show_progress: bool,
     files: RunFiles,
     molecule: Molecule,
@@ -170,38 +171,38 @@ def _solved(
     system, earlier = system_of(molecule), dict(enumerate(map(trained_of, initial)))
     saved: dict[int, Saved] = {}
     if files.resume:
-        wishes, saved = resumed(files.resume, system, n_states, wishes)
-    wishes.require_consistent()
-    if wishes.is_bare and not saved and is_beyond_exact(molecule, wishes):
-        wishes = wishes.by_default(system)
+        options, saved = resumed(files.resume, system, n_states, options)
+    options.require_consistent()
+    if options.is_bare and not saved and is_beyond_exact(molecule, options):
+        options = options.by_default(system)
     tasks = []
     for k in range(n_states):
         own = files.of_state(k)
         path = own.reserved(is_resumed=not k or k in saved)
         tasks.append(Task(own.out, path, saved.get(k), earlier.get(k)))
-    found = _trained(molecule, wishes, tasks, show_progress)
-    if wishes.is_bare and archive.agreed(any(is_short(x, wishes) for x in found)):
-        wishes = replace(wishes.by_default(system), model=pilot.ARNN)
+    found = _trained(molecule, options, tasks, show_progress)
+    if options.is_bare and archive.agreed(any(is_short(x, options) for x in found)):
+        options = replace(options.by_default(system), model=ARNN)
         for k, task in enumerate(tasks):
             tasks[k] = Task(task.out, files.of_state(k).reserved(is_resumed=False))
-        found = _trained(molecule, wishes, tasks, show_progress)
+        found = _trained(molecule, options, tasks, show_progress)
     return [result_of(x) for x in found]
 
 
 def _trained(
-    molecule: Molecule, wishes: Wishes, tasks: list[Task], show_progress: bool
+    molecule: Molecule, options: SolveOptions, tasks: list[Task], show_progress: bool
 ) -> list[Trained]:
     system, (_, path, saved, _) = system_of(molecule), tasks[0]
-    if path and not saved and (wishes.accuracy or wishes.max_time):
+    if path and not saved and (options.accuracy or options.max_time):
         # So that a run which is stopped during its set-up can be resumed too.
-        write_unfitted(path, system, wishes.outcome(wishes.model), 0)
-    if saved and wishes.model:
-        engine_named(wishes.model).require_able(system)
-        choice = pilot.Choice(wishes.model, saved.outcome.model_reason, system)
+        write_unfitted(path, system, options.outcome(options.model), 0)
+    if saved and options.model:
+        engine_named(options.model).require_able(system)
+        choice = pilot.Choice(options.model, saved.outcome.model_reason, system)
     else:
-        choice = pilot.choose(molecule, len(tasks), wishes)
-    wishes = wishes.for_engine(choice.model)
-    job = Job(wishes, tasks, choice.model, choice.reason, show_progress)
+        choice = pilot.choose(molecule, len(tasks), options)
+    options = options.for_engine(choice.model)
+    job = Job(options, tasks, choice.model, choice.reason, show_progress)
     start = molecule if choice.system is system else molecule_of(choice.system)
     try:
         return engine_named(choice.model).solve(start, job)

@@ -7,10 +7,10 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP
 from netket_irl.driver import checkpoint
-from netket_irl.engines import engine_named
 from netket_irl.engines.base import Saved
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.saved import reopened, stored_system
+from netket_irl.engines.table import engine_named
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists
 from netket_irl.hamiltonian.graphs import is_same_graph
@@ -37,32 +37,32 @@ def load(path: PathLike) -> Result:
 
 
 def resumed(
-    path: PathLike, system: System, n_states: int, wishes: Wishes
-) -> tuple[Wishes, dict[int, Saved]]:
-    """The wishes with the saved engine and accuracy, and each state's saved work."""
-    first = _saved_state(path, system, 0, wishes)
+    path: PathLike, system: System, n_states: int, options: SolveOptions
+) -> tuple[SolveOptions, dict[int, Saved]]:
+    """The options with the saved engine and accuracy, and each state's saved work."""
+    first = _saved_state(path, system, 0, options)
     model = first.trained.model if first.trained else first.outcome.model
     saved = {0: first} if first.trained or first.outcome.larger_set else {}
-    if saved and wishes.model not in (None, model):
+    if saved and options.model not in (None, model):
         raise CheckpointError(
-            f"{path} holds model={model!r}, which cannot become {wishes.model!r}. "
+            f"{path} holds model={model!r}, which cannot become {options.model!r}. "
             "Leave model out, or start afresh."
         )
     # A file above a state that has no network is left from another run.
     for k in range(1, n_states):
         if k - 1 in saved and saved[k - 1].trained and file_exists(f"{path}.{k}"):
-            saved[k] = _saved_state(f"{path}.{k}", system, k, wishes)
+            saved[k] = _saved_state(f"{path}.{k}", system, k, options)
             _require_same_run(saved[k], first)
-    if first.outcome.is_default and wishes.is_bare:
-        wishes = wishes.by_default(system)
-    accuracy = wishes.accuracy or first.outcome.accuracy
+    if first.outcome.is_default and options.is_bare:
+        options = options.by_default(system)
+    accuracy = options.accuracy or first.outcome.accuracy
     is_fixed = saved and model and not (accuracy or engine_named(model).is_timed)
-    if is_fixed and wishes.max_time:
+    if is_fixed and options.max_time:
         raise InputError(
             f"{path} holds a network of a fixed size, which max_time cannot bound. "
             "Bound the run by steps, or start afresh."
         )
-    return replace(wishes, model=wishes.model or model, accuracy=accuracy), saved
+    return replace(options, model=options.model or model, accuracy=accuracy), saved
 
 
 def contents_for(path: PathLike, system: System) -> checkpoint.Contents:
@@ -92,7 +92,9 @@ def _pins(system: System) -> tuple:
     return irrep, system.total_spin, system.origin.get(LINEAR_PIN, {}).get("axial")
 
 
-def _saved_state(path: PathLike, system: System, level: int, wishes: Wishes) -> Saved:
+def _saved_state(
+    path: PathLike, system: System, level: int, options: SolveOptions
+) -> Saved:
     contents = contents_for(path, system)
     saved = reopened(contents, path)
     if (found := checkpoint.level_of(contents)) not in (None, level):
@@ -100,7 +102,7 @@ def _saved_state(path: PathLike, system: System, level: int, wishes: Wishes) -> 
             f"{path} holds state {found}, counted from 0, but state {level} is sought. "
             "Resume from the lowest state's file, or open this with netket_irl.load."
         )
-    pin, trained = wishes.pin, saved.trained
+    pin, trained = options.pin, saved.trained
     if trained and pin and not pin.is_kept_by(trained.state.model):
         raise CheckpointError(
             f"{path} holds a state that was not pinned to {pin.words}. Give the pins "

@@ -1,6 +1,6 @@
 """A trained molecular network, and what a chemist reads from it."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import netket as nk
@@ -17,20 +17,16 @@ from netket_irl.engines.saved import reopened
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.files import PathLike
-from netket_irl.fock import ci_array, density
+from netket_irl.fock import ci_array
 from netket_irl.hamiltonian.system import LINEAR_PIN
 from netket_irl.properties.analysis import Analysis
+from netket_irl.properties.densities import Densities
+from netket_irl.properties.fixed_state import FixedState, require_real_determinants
 from netket_irl.properties.readout import Readout
-from netket_irl.properties.transitions import (
-    require_same_molecule,
-    spin_blocks,
-    turned_back,
-)
 from netket_irl.refinement.refined import Refined
 from netket_irl.workflows.array_like import ArrayLike
 from netket_irl.workflows.exports import Exports
 
-DEBYE_PER_AU = 2.541746473
 # Every result's JSON has these keys. Those that its engine has no value for are null.
 DETAILS = (
     "ritz_value",
@@ -42,7 +38,7 @@ DETAILS = (
 )
 
 
-class Result(Analysis, Exports, ArrayLike):
+class Result(Densities, Analysis, Exports, ArrayLike):
     """The properties of a molecular network, from its present parameters.
 
     The energy and ``<S^2>`` are those of the whole network. If the sector is too
@@ -98,14 +94,19 @@ class Result(Analysis, Exports, ArrayLike):
             raise UnsupportedError(
                 "Only a Result with a model of this package pickles. Use its save."
             )
-        return _unpickled, (archive.pack(self.driver.contents()), self._rotation)
+        return _unpickled, (
+            archive.pack(self.driver.contents()),
+            self._trained.rotation,
+        )
 
     @cached_property
     def given_molecule(self) -> Molecule:
         """The molecule in the orbitals of the density matrices and the CI array."""
-        if self._rotation is None:
+        if self._trained.rotation is None:
             return self.molecule
-        return self._tied(molecule_of(turned_to(self._system, self._rotation.T)))
+        return self._tied(
+            molecule_of(turned_to(self._system, self._trained.rotation.T))
+        )
 
     @property
     def state(self) -> nk.vqs.VariationalState:
@@ -189,7 +190,7 @@ class Result(Analysis, Exports, ArrayLike):
     @property
     def shape(self) -> tuple[int, int]:
         """The CI array's numbers of alpha and beta strings."""
-        self._trained.require_real_determinants("A CI array")
+        require_real_determinants(self._system, "A CI array")
         return ci_array.shape_of(*self._trained.space)
 
     @property
@@ -200,8 +201,7 @@ class Result(Analysis, Exports, ArrayLike):
     @property
     def s2_error(self) -> float:
         """The standard error of :attr:`s2`, plus its range over a degenerate level."""
-        level = self._trained.degeneracy()
-        spread = level.spread(lambda x: x.readout().spin_squared.value, True, 1.0)
+        spread = self._fixed.spread(lambda x: x.readout.spin_squared.value, True)
         return float(self._readout().spin_squared.error + spread)
 
     @property
@@ -212,7 +212,7 @@ class Result(Analysis, Exports, ArrayLike):
         sets cannot tell. An ARNN's properties are those of one of the states, and
         their errors cover all.
         """
-        return self._trained.degeneracy().size
+        return self._fixed.degeneracy.size
 
     @property
     def truncation_correction(self) -> float | None:
@@ -246,91 +246,7 @@ class Result(Analysis, Exports, ArrayLike):
 
         ``None`` for other molecules, without an :attr:`irrep`, and for a mixture.
         """
-        return self._trained.linear_label()
-
-    def rdm1(self, *, by_spin: bool = False) -> np.ndarray:
-        """``<p+ q>`` in the active orbitals, summed over spin or as alpha and beta."""
-        both = turned_back(self._readout().one_body, self._rotation, 2)
-        return both if by_spin else both.sum(axis=0)
-
-    def rdm2(self, *, by_spin: bool = False) -> np.ndarray:
-        """``<p+ r+ s q>``, indexed ``[p, q, r, s]`` as in PySCF.
-
-        It is summed over spins, or `by_spin` three blocks: alpha-alpha, alpha-beta
-        and beta-beta.
-        """
-        self._trained.require_real_determinants("rdm2")
-        if by_spin:
-            return spin_blocks(self._trained, self._trained, 2)
-        return turned_back(self._readout().two_body, self._rotation, 4)
-
-    def rdm1_error(self, *, by_spin: bool = False) -> np.ndarray:
-        """The error of each element of :meth:`rdm1`.
-
-        A backflow's is the standard error of its samples. An ARNN's is how far an
-        element may be from FCI's: what the fit changed, a calibrated rule of thumb for
-        the rest, and its range over a degenerate level. It is 0 for an exact, single
-        state.
-        """
-        noise = self._readout().error_of(
-            1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
-        )
-        bias = self._bias(lambda x: x.rdm1(by_spin=by_spin))
-        return self._readout().doubt + noise + bias
-
-    def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
-        """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
-        self._trained.require_real_determinants("rdm2")
-        summed = np.asarray if by_spin else density.spin_summed
-        noise = self._readout().error_of(
-            2, lambda x: turned_back(summed(x), self._rotation, 4)
-        )
-        bias = self._bias(lambda x: x.rdm2(by_spin=by_spin))
-        return 2 * self._readout().doubt + noise + bias
-
-    def transition_rdm1(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
-        """``<self|p+ q|other>``. PySCF's ``trans_rdm1`` is its transpose.
-
-        The overall sign is arbitrary, as that of each state is.
-        """
-        both = self._transition(other, 1)
-        return both if by_spin else both.sum(axis=0)
-
-    def transition_rdm2(self, other: "Result", *, by_spin: bool = False) -> np.ndarray:
-        """``<self|p+ r+ s q|other>``, laid out as :meth:`rdm2` is."""
-        blocks = self._transition(other, 2)
-        return blocks if by_spin else density.spin_summed(blocks)
-
-    def natural_occupations(self) -> np.ndarray:
-        """The eigenvalues of :meth:`rdm1`, the largest first."""
-        return np.linalg.eigvalsh(self.rdm1())[::-1]
-
-    def dipole(self) -> np.ndarray:
-        """The dipole moment in debye, about the origin, with nuclei and core."""
-        return self.transition_dipole(self)
-
-    def dipole_error(self) -> np.ndarray:
-        """The errors of :meth:`dipole`, meant as :meth:`rdm1_error` is."""
-        positions = DEBYE_PER_AU * self._positions
-        widths = np.ptp(np.linalg.eigvalsh(positions), axis=1)
-        noise = self._readout().error_of(1, partial(np.einsum, "xpq,spq->x", positions))
-        bias = self._bias(lambda x: x.dipole(), unit=widths)
-        return self._readout().doubt * widths / 2 + noise + bias
-
-    def transition_dipole(self, other: "Result") -> np.ndarray:
-        """``<self|dipole|other>`` in debye. Its overall sign is arbitrary."""
-        positions = turned_back(self._positions, self._rotation, 2)
-        matrix = self.rdm1() if other is self else self.transition_rdm1(other)
-        # Nuclei and core count as far as the states overlap, which inexact ones do.
-        count = sum(self.molecule.n_electrons)
-        overlap = np.trace(matrix) / count if count else 1.0
-        electrons = np.einsum("xpq,pq->x", positions, matrix)
-        return DEBYE_PER_AU * (overlap * self._system.origin["core_dipole"] - electrons)
-
-    def oscillator_strength(self, other: "Result") -> float:
-        """``2/3 (E_other - E_self) |<self|r|other>|^2``; negative for an emission."""
-        moment = self.transition_dipole(other) / DEBYE_PER_AU
-        return float(2 / 3 * (other.energy - self.energy) * (moment @ moment))
+        return self._fixed.linear_label
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint that :func:`netket_irl.load` reopens."""
@@ -375,39 +291,11 @@ class Result(Analysis, Exports, ArrayLike):
         }
 
     @property
-    def _rotation(self) -> np.ndarray | None:
-        return self._trained.rotation
-
-    @property
-    def _has_dipole(self) -> bool:
-        return "dipole_integrals" in self._system.origin
-
-    @property
-    def _positions(self) -> np.ndarray:
-        """The dipole integrals, in the network's orbitals."""
-        if not self._has_dipole:
-            raise UnsupportedError(
-                "A dipole needs atoms and a basis, but this molecule came as integrals."
-            )
-        return self._system.origin["dipole_integrals"]
-
-    def _occupation_errors(self) -> np.ndarray:
-        """Those of the natural orbitals' occupations, with the orbitals held fixed."""
-        readout = self._readout()
-        orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
-        noise = readout.error_of(
-            1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
-        )
-        bias = self._bias(lambda x: x.natural_occupations(), is_linear=False)
-        return readout.doubt + noise + bias
-
-    def _transition(self, ket: "Result", rank: int) -> np.ndarray:
-        self._trained.require_real_determinants("A transition")
-        require_same_molecule(self._trained, trained_of(ket))
-        return spin_blocks(self._trained, trained_of(ket), rank)
+    def _fixed(self) -> FixedState:
+        return self._trained.fixed()
 
     def _array(self) -> np.ndarray:
-        return self._trained.array()
+        return self._fixed.array
 
     def _readout(self) -> Readout:
         return self._trained.readout()

@@ -17,9 +17,9 @@ from netket_irl.chemistry.geometry import parse_geometry, settled
 from netket_irl.chemistry.mean_field import build_mole
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver.progress import progress_bar
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError, IRLError, IRLWarning
-from netket_irl.files import PathLike, require_writable, write_atomically
+from netket_irl.files import PathLike, require_writable, save_figure, write_atomically
 from netket_irl.workflows import plots
 from netket_irl.workflows.changes import Character
 from netket_irl.workflows.compare import METHODS, reference_energies
@@ -110,9 +110,9 @@ def scan(
     if points.ndim != 1 or not len(points) or not np.isfinite(points).all():
         raise InputError("The values must be a list of one or more finite numbers.")
     parse_geometry(_filled(template, 1.0))
-    wishes = Wishes.checked(model, n_parameters, accuracy, max_time, steps, seed)
-    wishes.require_consistent()
-    asked = {name: getattr(wishes, name) for name in PASSED_ON}
+    checked = SolveOptions.checked(model, n_parameters, accuracy, max_time, steps, seed)
+    checked.require_consistent()
+    asked = {name: getattr(checked, name) for name in PASSED_ON}
     for ending in ("csv", "json", "png") if out else ():
         require_writable(f"{out}.{ending}")
 
@@ -155,7 +155,7 @@ def scan(
         if out:
             _write_tables(out, template, rows)
     if out and any(row["energy"] is not None for row in rows):
-        plots.save(plots.scan_figure(rows, name), f"{out}.png")
+        save_figure(plots.scan_figure(rows, name), f"{out}.png")
     return rows
 
 

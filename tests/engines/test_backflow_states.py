@@ -12,7 +12,7 @@ import netket_irl as irl
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.engines.backflow.spin import warn_of_mixed_spins
 from netket_irl.engines.backflow.starts import excited_entrants, first_variables
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import UnsupportedError
 from netket_irl.hamiltonian.lattice import LatticeModel
@@ -72,7 +72,7 @@ def test_the_tilted_start_has_odd_total_spins_only(side):
     graph = nk.graph.Grid([side, 2], pbc=False)
     operator = hubbard(graph, (side, side), 8.0)
     molecule = as_molecule(operator, graph)
-    given = molecule, SiteCouplings.of(molecule), Wishes(), False
+    given = molecule, SiteCouplings.of(molecule), SolveOptions(), False
     model = next(x for x in excited_entrants(*given) if "tilted" in x.name).build()
     variables = jax.tree.map(np.zeros_like, first_variables(model, 0))
     psi = nk.vqs.FullSumState(operator.hilbert, model, variables=variables).to_array()

@@ -13,7 +13,7 @@ import netket_irl as irl
 from netket_irl.chemistry.molecule import system_of
 from netket_irl.engines import pilot
 from netket_irl.engines.locality import is_chain, localised
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.spin_penalty import is_steered
 
@@ -24,7 +24,7 @@ def hydrogens(n, spacing=1.8, **pins):
 
 
 def chosen(molecule, n_states=1, **wishes):
-    return pilot.choose(molecule, n_states, Wishes(**{"accuracy": 1e-3} | wishes))
+    return pilot.choose(molecule, n_states, SolveOptions(**{"accuracy": 1e-3} | wishes))
 
 
 def test_a_listable_sector_and_a_polarised_basis_need_no_selection(monkeypatch):

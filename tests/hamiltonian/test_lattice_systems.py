@@ -10,7 +10,7 @@ from netket_irl import archive
 from netket_irl.chemistry.molecule import system_of
 from netket_irl.chemistry.problems import as_molecule
 from netket_irl.engines import pilot
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import CheckpointError, InputError, UnsupportedError
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.refinement.v_score import mean_level
@@ -36,7 +36,7 @@ def test_what_has_no_dense_integrals_is_stored_and_left_to_the_backflow(kind):
     np.testing.assert_array_equal(ours.repulsion, theirs.repulsion)
     assert theirs.n_fermions == BEYOND[kind][1] and ours.graph is BEYOND[kind][0]
     assert molecule.hilbert == molecule.hamiltonian.hilbert == operator.hilbert
-    assert pilot.choose(molecule, 1, Wishes()).model == "backflow"
+    assert pilot.choose(molecule, 1, SolveOptions()).model == "backflow"
     for use in (
         lambda: irl.solve(molecule, model="arnn"),
         lambda: irl.solve_states(molecule, 2, model="arnn"),
@@ -53,7 +53,7 @@ def test_what_has_no_dense_integrals_is_stored_and_left_to_the_backflow(kind):
 )
 def test_a_large_lattice_reaches_the_backflow_without_dense_integrals(wishes):
     molecule = as_molecule(lattice_operator(nk.graph.Square(8), (32, 32), 8.0))
-    choice = pilot.choose(molecule, 1, Wishes(**wishes))
+    choice = pilot.choose(molecule, 1, SolveOptions(**wishes))
     assert choice.model == "backflow" and mean_level(molecule.hamiltonian) == 128
     assert "two_body" not in vars(choice.system.integrals)
 

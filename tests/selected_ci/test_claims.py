@@ -14,7 +14,7 @@ from netket_irl.chemistry.states import TOO_CLOSE
 from netket_irl.errors import IRLWarning
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
-from netket_irl.selected_ci import search as contest
+from netket_irl.selected_ci import search as search
 from netket_irl.selected_ci.eigenstates import (
     Constraints,
     Projector,
@@ -76,7 +76,7 @@ def test_two_density_waves_are_both_found_and_mixed(density_waves, is_cut, reque
 
 def test_a_claim_is_withheld_while_a_rival_is_unsettled(monkeypatch):
     # No set within the parameters tells these two waves apart, and now it must.
-    monkeypatch.setattr(contest, "SLACK", 0)
+    monkeypatch.setattr(search, "SLACK", 0)
     molecule = chain(14, 8, 12, is_ring=True)
     result, said = solved(molecule, model="arnn", accuracy=1e-2, n_parameters=10_000)
     assert result.energy - result.fci_estimate + 2 * result.fci_estimate_error < 1e-2

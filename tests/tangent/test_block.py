@@ -10,7 +10,7 @@ import netket_irl as irl
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled import batch as batches
 from netket_irl.tangent.sampled.annealing import Annealing
-from netket_irl.tangent.sampled.batch_plan import MAX_GROWTH, Supply, grown_block
+from netket_irl.tangent.sampled.batch_plan import MAX_GROWTH, BatchPlan, grown_block
 from netket_irl.tangent.sampled.block import RowHamiltonian
 from netket_irl.tangent.sampled.fringe import Surroundings
 
@@ -69,11 +69,11 @@ def test_a_complex_rbm_on_a_molecule_does_not_stall_at_hartree_fock():
 
 def test_the_rows_grow_only_while_drawn_ones_stall_the_variance():
     def growth(variances, noisy_share):
-        supply, annealing = Supply(), Annealing()
+        plan, annealing = BatchPlan(), Annealing()
         for variance in variances:
             older = annealing.after(variance, 0.0)
-            supply, annealing = grown_block(supply, older, noisy_share)
-        return supply.block_growth
+            plan, annealing = grown_block(plan, older, noisy_share)
+        return plan.block_growth
 
     assert growth(0.7 ** np.arange(100), 0.9) == growth(np.ones(100), 0.1) == 1
     assert growth(np.ones(100), 0.9) == MAX_GROWTH

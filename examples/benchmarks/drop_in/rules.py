@@ -39,8 +39,8 @@ def unchanged(own, *_):
     return own
 
 
-def both_unchanged(supply, annealing, _):
-    return supply, annealing
+def both_unchanged(plan, annealing, _):
+    return plan, annealing
 
 
 def descends(step):

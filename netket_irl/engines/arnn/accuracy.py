@@ -14,7 +14,7 @@ from netket_irl.chemistry.rotation import NEGLIGIBLE_OVERLAP
 from netket_irl.chemistry.states import announced_problem
 from netket_irl.driver import VMC_IRL, checkpoint
 from netket_irl.driver.progress import phases_shown, step_bar
-from netket_irl.engines.arnn.orbitals import Settler
+from netket_irl.engines.arnn.orbitals import OrbitalChoice
 from netket_irl.engines.arnn.training import (
     USEFUL_OVERLAP,
     driver_above,
@@ -56,9 +56,9 @@ Start = tuple[Space, SetSolution, RoutedNetwork | None]
 
 def solve_to_accuracy(molecule: Molecule, job: Job) -> list[Trained]:
     """The states share their orbitals and the time."""
-    wishes, count, unit = job.wishes, len(job.tasks), system_of(molecule).unit
-    assert wishes.accuracy is not None
-    goal = Goal(wishes.accuracy, wishes.n_parameters, wishes.deadline, wishes.seed)
+    options, count, unit = job.options, len(job.tasks), system_of(molecule).unit
+    assert options.accuracy is not None
+    goal = Goal(options.accuracy, options.n_parameters, options.deadline, options.seed)
     finest = FINEST * abs(molecule.hf_energy or molecule.constant)
     if goal.accuracy < finest:
         raise InputError(
@@ -67,37 +67,37 @@ def solve_to_accuracy(molecule: Molecule, job: Job) -> list[Trained]:
         )
     found: list[Trained] = []
     with blas_threads(1):
-        settler = Settler(system_of(molecule), count, goal)
+        orbitals = OrbitalChoice(system_of(molecule), count, goal)
     for index, task in enumerate(job.tasks):
         share = time.monotonic() + goal.seconds_left / (count - index)
         own = replace(goal, deadline=share, seed=goal.seed + index)
         with blas_threads(1):
             if task.saved:
-                molecule = molecule if index else settler.settled(task.saved.system)
+                molecule = molecule if index else orbitals.settled(task.saved.system)
                 start = _continued(molecule, found, task.saved)
             elif index:
                 warm = _warm(molecule, found, task.earlier, own)
                 start = warm or _cold(molecule, found)
             else:
                 molecule, start = _in_chosen_orbitals(
-                    molecule, settler, task.earlier, own
+                    molecule, orbitals, task.earlier, own
                 )
             found.append(_grown(molecule, found, start, own, job))
     return found
 
 
 def _in_chosen_orbitals(
-    molecule: Molecule, settler: Settler, earlier: Trained | None, goal: Goal
+    molecule: Molecule, orbitals: OrbitalChoice, earlier: Trained | None, goal: Goal
 ) -> tuple[Molecule, Start]:
     """An earlier result's orbitals if its network still serves, else compact ones."""
     system = system_of(molecule)
     if earlier and is_rotatable(system) and _has_rotation_for(earlier, system):
         assert earlier.rotation is not None
         labels = earlier.system.orbital_irreps
-        moved = settler.settled(turned(system, earlier.rotation, labels))
+        moved = orbitals.settled(turned(system, earlier.rotation, labels))
         if start := _warm(moved, [], earlier, goal):
             return moved, start
-    molecule = settler.settled(settler.compact())
+    molecule = orbitals.settled(orbitals.compact())
     return molecule, _cold(molecule, [])
 
 
@@ -196,7 +196,7 @@ def _grown(
     growth, best = Growth(space, goal), task.saved and task.saved.trained
     outcome = task.saved.outcome if task.saved else job.outcome()
     outcome.accuracy, done = goal.accuracy, best.driver.step_count if best else 0
-    outcome.is_default = job.wishes.is_default
+    outcome.is_default = job.options.is_default
     # Which state is the next depends on those below it.
     problem = announced_problem(system_of(molecule), len(lower))
     verdicts = problem.verdicts(len(lower) + 1)
@@ -215,7 +215,7 @@ def _grown(
         outcome.larger_set = set_memory(larger) | {"sector": asdict(space.sector)}
         save()
 
-    growth.keep_set, steps = keep_set, job.wishes.n_fits
+    growth.keep_set, steps = keep_set, job.options.n_fits
     if not best:
         keep_set(solution)
     with (

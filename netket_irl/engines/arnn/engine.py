@@ -7,17 +7,13 @@ from netket_irl.engines.arnn.accuracy import solve_to_accuracy
 from netket_irl.engines.arnn.training import sampled_state, solve_at_fixed_size
 from netket_irl.engines.base import Engine, Job
 from netket_irl.engines.trained import Trained
-from netket_irl.models import FermionicARNN
 
 
 class ARNNEngine(Engine):
     """With an accuracy it chooses the orbitals, sets and sizes too."""
 
-    def owns(self, model: Any) -> bool:
-        return isinstance(model, FermionicARNN)
-
     def solve(self, molecule: Molecule, job: Job) -> list[Trained]:
-        solve = solve_to_accuracy if job.wishes.accuracy else solve_at_fixed_size
+        solve = solve_to_accuracy if job.options.accuracy else solve_at_fixed_size
         return solve(molecule, job)
 
     def state_of(

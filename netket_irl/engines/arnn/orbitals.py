@@ -20,7 +20,7 @@ from netket_irl.selected_ci.probe import Candidate
 from netket_irl.selected_ci.verdict import Verdict
 
 
-class Settler:
+class OrbitalChoice:
     """Tells a system's lowest states from their rivals, in any orbitals.
 
     Whole sectors are solved once, in the caller's orbitals, where a lattice is sparse.

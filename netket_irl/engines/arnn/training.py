@@ -28,7 +28,7 @@ USEFUL_OVERLAP = 0.9
 
 def solve_at_fixed_size(molecule: Molecule, job: Job) -> list[Trained]:
     """Each state with the lower ones projected out."""
-    size, seed = job.wishes.n_parameters, job.wishes.seed
+    size, seed = job.options.n_parameters, job.options.seed
     if job.tasks[0].saved is None:
         system_of(molecule).problem.lowest_states(len(job.tasks))
     found: list[Trained] = []
@@ -62,8 +62,8 @@ def sampled_state(model: FermionicARNN, seed: int, variables: Any) -> nk.vqs.MCS
         # Left to NetKet, this would compile a random configuration first.
         blank = np.zeros((1, model.hilbert.size), np.int8)
         variables = model.init(nk.jax.PRNGKey(seed), blank)
-    options = {"seed": seed, "n_samples": N_SAMPLES, "variables": variables}
-    return nk.vqs.MCState(ARDirectSampler(model.hilbert), model, **options)
+    given = {"seed": seed, "n_samples": N_SAMPLES, "variables": variables}
+    return nk.vqs.MCState(ARDirectSampler(model.hilbert), model, **given)
 
 
 def _first_state(
@@ -125,7 +125,7 @@ class _Progress(nk.callbacks.AbstractCallback):
 
 def _train(driver: VMC_IRL, job: Job, task: Task) -> None:
     """Run until the driver has taken its steps in all, or gains no more."""
-    done, steps = driver.step_count, job.wishes.n_fits
+    done, steps = driver.step_count, job.options.n_fits
     with (
         step_bar(done, steps, job.show_progress) as bar,
         phases_shown(driver.stepper.step, job.show_progress),

@@ -8,7 +8,7 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
 from netket_irl.engines.backflow.training import FIRST_SAMPLES
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -33,9 +33,9 @@ class Costs(NamedTuple):
     steering: float = 0.0
 
     @classmethod
-    def of(cls, driver: VMC_IRL, wishes: Wishes) -> "Costs":
+    def of(cls, driver: VMC_IRL, options: SolveOptions) -> "Costs":
         """It needs no samples. Without a deadline no clock may decide, and it is 0."""
-        if not wishes.max_time:
+        if not options.max_time:
             return cls()
         state, source = driver.state, rows_of(driver.stepper.operator)
         x, psi = devices.to_host(state.sampler_state.σ), amplitudes_of(state)
@@ -69,14 +69,14 @@ class Costs(NamedTuple):
         """The seconds for the fewest samples of an error bar, with their warm-up."""
         return self.sample * BATCH * (MIN_BATCHES + 1)
 
-    def require_time(self, ending: float, wishes: Wishes) -> None:
+    def require_time(self, ending: float, options: SolveOptions) -> None:
         """Refuse a time that cannot hold one step and the seconds of the `ending`."""
         now, needed = time.monotonic(), self.sample * FIRST_WORK + ending
         needed += FIRST_SAMPLES * self.steering
-        if archive.agreed(needed > max(wishes.deadline - now, 0) + GRACE):
+        if archive.agreed(needed > max(options.deadline - now, 0) + GRACE):
             raise InputError(
-                f"A backflow of this size needs about {now - wishes.began + needed:.0f}"
+                f"A backflow of this size needs about {now - options.began + needed:.0f}"
                 f" s for its set-up, one step and its energy, but has "
-                f"{wishes.seconds:.3g} s. Raise max_time (--max-time) to several times "
+                f"{options.seconds:.3g} s. Raise max_time (--max-time) to several times "
                 "that for each state, or give steps instead."
             )

@@ -53,7 +53,7 @@ def driver_for(molecule: Molecule, state: Any, job: Job) -> VMC_IRL:
 
 def new_driver(molecule: Molecule, model: Any, variables: Any, job: Job) -> VMC_IRL:
     """With new chains, ready for a step."""
-    state = burnt_in(cold_state(molecule, model, job.wishes.seed, variables))
+    state = burnt_in(cold_state(molecule, model, job.options.seed, variables))
     return driver_for(molecule, state, job)
 
 

@@ -11,7 +11,7 @@ from netket_irl.engines.backflow.costs import Costs
 from netket_irl.engines.backflow.readout import SampledReadout, fresh_ending
 from netket_irl.engines.backflow.training import OUT_OF_STEPS, OUT_OF_TIME
 from netket_irl.engines.base import Job
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -53,26 +53,26 @@ def _needs_properties(trained: Trained) -> bool:
 
 def affordable_costs(driver: VMC_IRL, job: Job) -> Costs:
     """Too short a time is refused, unless that would lose lower states."""
-    costs = Costs.of(driver, job.wishes)
+    costs = Costs.of(driver, job.options)
     if not job.lower:
-        costs.require_time(least_seconds(Trained(driver), costs), job.wishes)
+        costs.require_time(least_seconds(Trained(driver), costs), job.options)
     return costs
 
 
-def measure(trained: Trained, wishes: Wishes, reason: str, costs: Costs) -> None:
+def measure(trained: Trained, options: SolveOptions, reason: str, costs: Costs) -> None:
     """Without a deadline no clock decides, so that a seed fixes the result."""
     driver, readout = trained.driver, trained.readout()
     # The summary reads these, and the time for them is part of max_time.
     seconds = costs.amplitude * SampledReadout(driver).n_amplitudes
     seconds += REFINING * costs.energy
-    if _needs_properties(trained) or _has_time(wishes, seconds):
+    if _needs_properties(trained) or _has_time(options, seconds):
         _ = readout.one_body, readout.spin_squared
     ending = driver.outcome.ending_of(driver.state)
-    is_due = wishes.max_time or driver.step_count >= LEAST_REFINED_STEPS
-    is_due = is_due and _has_time(wishes, REFINING * costs.energy)
+    is_due = options.max_time or driver.step_count >= LEAST_REFINED_STEPS
+    is_due = is_due and _has_time(options, REFINING * costs.energy)
     if is_due and not (_without_bounds(trained) or ending and ending.refined):
-        ending = _refined_ending(driver, wishes) or ending
-    ending = ending or _plain_ending(driver, wishes)
+        ending = _refined_ending(driver, options) or ending
+    ending = ending or _plain_ending(driver, options)
     driver.outcome.ending = ending._replace(stop_reason=reason)
 
 
@@ -83,23 +83,23 @@ def _without_bounds(trained: Trained) -> str | None:
     return None if trained.system.total_spin is None else "a pinned total spin"
 
 
-def _seconds_left(wishes: Wishes) -> float:
-    return TIME_SHARE * (wishes.deadline - time.monotonic())
+def _seconds_left(options: SolveOptions) -> float:
+    return TIME_SHARE * (options.deadline - time.monotonic())
 
 
-def _has_time(wishes: Wishes, seconds: float) -> bool:
-    return archive.agreed(_seconds_left(wishes) >= seconds)
+def _has_time(options: SolveOptions, seconds: float) -> bool:
+    return archive.agreed(_seconds_left(options) >= seconds)
 
 
-def _refined_ending(driver: VMC_IRL, wishes: Wishes) -> Ending | None:
+def _refined_ending(driver: VMC_IRL, options: SolveOptions) -> Ending | None:
     state, operator = driver.state, driver.stepper.operator
-    given = rows_of(operator), amplitudes_of(state), wishes.seed
-    reader = RowReader(*given, time.monotonic() + _seconds_left(wishes))
+    given = rows_of(operator), amplitudes_of(state), options.seed
+    reader = RowReader(*given, time.monotonic() + _seconds_left(options))
     rows = ROWS_PER_SAMPLE * driver.step_count * state.n_samples
-    target = ERROR_SHARE * (wishes.accuracy or 0)
+    target = ERROR_SHARE * (options.accuracy or 0)
     work = SampledRefinement(state, operator, reader, target)
     with contextlib.suppress(OutOfTime):
-        work.run(max(rows, TIMED_ROWS if wishes.max_time else 0))
+        work.run(max(rows, TIMED_ROWS if options.max_time else 0))
     if (network := (refined := work.result()).network) is None:
         return None
     figures = map(float, (network.mean.real, network.error_of_mean, network.variance))
@@ -107,11 +107,11 @@ def _refined_ending(driver: VMC_IRL, wishes: Wishes) -> Ending | None:
     return Ending(energy, error, variance, digest_of(state), None, refined.to_dict())
 
 
-def _plain_ending(driver: VMC_IRL, wishes: Wishes) -> Ending:
+def _plain_ending(driver: VMC_IRL, options: SolveOptions) -> Ending:
     began, ending = time.monotonic(), fresh_ending(driver)
     repeats = max(driver.step_count / STEPS_PER_ESTIMATE, 1)
-    target = max(ending.error / repeats**0.5, ERROR_SHARE * (wishes.accuracy or 0))
-    seconds, spent = _seconds_left(wishes), time.monotonic() - began
+    target = max(ending.error / repeats**0.5, ERROR_SHARE * (options.accuracy or 0))
+    seconds, spent = _seconds_left(options), time.monotonic() - began
     if archive.agreed(bool(ending.error > target and seconds >= spent)):
         return fresh_ending(driver, seconds=seconds, target_error=target)
     return ending

@@ -30,7 +30,7 @@ from netket_irl.engines.backflow.ending import (
 from netket_irl.engines.backflow.launch import first_driver
 from netket_irl.engines.backflow.order import in_order
 from netket_irl.engines.backflow.race import SECTOR_ROUNDS, race_deadline, winner
-from netket_irl.engines.backflow.readout import SampledReadout, fresh_ending
+from netket_irl.engines.backflow.readout import fresh_ending
 from netket_irl.engines.backflow.spin import (
     mixture_in,
     pass_steering,
@@ -51,11 +51,10 @@ from netket_irl.engines.trained import Trained
 from netket_irl.errors import UnfinishedError
 from netket_irl.hamiltonian.spin_penalty import steered
 from netket_irl.hamiltonian.system import System
-from netket_irl.models import FermionicBackflow, SpinorBackflow
+from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.energy import BATCH, MIN_BATCHES
 from netket_irl.montecarlo.whole_space import count_states
-from netket_irl.properties.readout import Readout
 
 # A projection must leave room for so many steps, or plain ones would gain more.
 LEAST_PROJECTED_STEPS = 120
@@ -70,10 +69,6 @@ class BackflowEngine(Engine):
 
     is_timed = True
 
-    def owns(self, model: Any) -> bool:
-        # A subclass may compute something else.
-        return type(model) in (FermionicBackflow, SpinorBackflow)
-
     def require_able(self, system: System) -> None:
         fix = "Do without, or use model='arnn' (--model arnn)."
         replace(system, total_spin=None).refuse_pin("A backflow", fix)
@@ -87,16 +82,12 @@ class BackflowEngine(Engine):
         """Its chains have reached it, and go on from step to step."""
         return burnt_in(cold_state(molecule, model, seed, variables))
 
-    def readout(self, driver: VMC_IRL) -> Readout:
-        is_sampled = isinstance(driver.state, nk.vqs.MCState)
-        return SampledReadout(driver) if is_sampled else super().readout(driver)
-
     def solve(self, molecule: Molecule, job: Job) -> list[Trained]:
         found: list[Trained] = []
         for index, task in enumerate(job.tasks):
-            wishes = job.wishes.for_state(index, len(job.tasks))
+            options = job.options.for_state(index, len(job.tasks))
             lower = [x.state for x in found]
-            own = job._replace(tasks=[task], wishes=wishes, lower=lower)
+            own = job._replace(tasks=[task], options=options, lower=lower)
             trained = self._solved(
                 molecule_of(found[0].system) if found else molecule, own
             )
@@ -116,16 +107,16 @@ class BackflowEngine(Engine):
         return found
 
     def _solved(self, molecule: Molecule, job: Job) -> Trained:
-        (task,), wishes = job.tasks, job.wishes
+        (task,), options = job.tasks, job.options
         if task.saved:
             trained = self._resumed(molecule, job)
         else:
             trained = Trained(first_driver(molecule, job))
         outcome = trained.driver.outcome
-        outcome.accuracy = wishes.accuracy
+        outcome.accuracy = options.accuracy
         is_projecting = unmarked(outcome, PROJECTING)
         announce(f"backflow: {outcome.model_reason or 'resumed'}", job.show_progress)
-        costs = Costs.of(trained.driver, wishes)
+        costs = Costs.of(trained.driver, options)
         may_project, reason = _is_unprojected(trained.state), PROJECTION_DUE
         if not is_projecting:
             reason = train(
@@ -134,12 +125,12 @@ class BackflowEngine(Engine):
         if (may_project or is_projecting) and reason in (PROJECTION_DUE, SETTLED):
             projected = self._projected(trained, job, costs)
             if projected is not trained or reason != SETTLED:
-                trained, costs = projected, Costs.of(projected.driver, wishes)
+                trained, costs = projected, Costs.of(projected.driver, options)
                 reason = train(
                     trained.driver, job, False, least_seconds(trained, costs)
                 )
         announce("sampling the energy and its bounds afresh", job.show_progress)
-        measure(trained, wishes, reason, costs)
+        measure(trained, options, reason, costs)
         if task.checkpoint:
             trained.driver.save_checkpoint(task.checkpoint)
         return trained
@@ -148,7 +139,7 @@ class BackflowEngine(Engine):
         """The saved run. A race that was stopped is run again, with its leader."""
         saved = job.tasks[0].saved
         assert saved is not None
-        trained = saved.resumed(job.wishes.n_parameters)
+        trained = saved.resumed(job.options.n_parameters)
         if job.lower:
             # The lower states have gone on since this one saved its copies.
             driver = driver_for(molecule, trained.state, job)
@@ -157,18 +148,18 @@ class BackflowEngine(Engine):
         affordable_costs(trained.driver, job)
         if not unmarked(outcome := trained.driver.outcome, RACING):
             return trained
-        wishes = replace(job.wishes, n_parameters=outcome.n_parameters)
-        job = job._replace(wishes=wishes, model_reason=outcome.model_reason)
+        options = replace(job.options, n_parameters=outcome.n_parameters)
+        job = job._replace(options=options, model_reason=outcome.model_reason)
         own = molecule_of(trained.system)
         return Trained(first_driver(own, job, trained.driver))
 
     def _projected(self, trained: Trained, job: Job, costs: Costs) -> Trained:
         """On the lowest sector of each symmetry that it breaks, as time allows."""
-        wishes, old = job.wishes, trained.driver
+        options, old = job.options, trained.driver
         molecule, driver = molecule_of(trained.system), old
         sites, most = SiteCouplings.of(molecule), float(UNTIMED_IMAGES)
-        if wishes.max_time:
-            left = training_deadline(wishes) - time.monotonic()
+        if options.max_time:
+            left = training_deadline(options) - time.monotonic()
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
             if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):
                 return trained
@@ -176,7 +167,7 @@ class BackflowEngine(Engine):
             most = archive.agreed(left / (LEAST_PROJECTED_STEPS * step_time))
             most *= old.state.model.form.images.shape[0]
         reasons = [old.outcome.model_reason or "resumed"]
-        deadline, steps = race_deadline(wishes), wishes.steps or DEFAULT_STEPS
+        deadline, steps = race_deadline(options), options.steps or DEFAULT_STEPS
         while found := next_sectors(driver.state, molecule.hamiltonian, sites, most):
             given = driver.state.variables, job
             drivers = {x.words: new_driver(molecule, x.model, *given) for x in found}

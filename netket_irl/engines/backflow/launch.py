@@ -30,7 +30,7 @@ from netket_irl.engines.backflow.starts import (
 from netket_irl.engines.backflow.training import FIRST_SAMPLES
 from netket_irl.engines.base import Job
 from netket_irl.engines.lattice_pin import unprojected
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError
 from netket_irl.models import FermionicBackflow, SpinorBackflow
@@ -49,10 +49,10 @@ def first_driver(
 
     The `leader` is that of a race which was stopped.
     """
-    wishes, earlier = job.wishes, job.tasks[0].earlier
-    sites, size = SiteCouplings.of(molecule), wishes.n_parameters
+    options, earlier = job.options, job.tasks[0].earlier
+    sites, size = SiteCouplings.of(molecule), options.n_parameters
     # A bound that was meant for either engine must not blow a backflow up to it.
-    if size and (leader or not wishes.model) and size > _usual_size(molecule, sites):
+    if size and (leader or not options.model) and size > _usual_size(molecule, sites):
         size = None
     driver = _raced(molecule, sites, job, size, leader)
     # The race is part of the set-up, and its steps are in no log.
@@ -62,8 +62,8 @@ def first_driver(
         and earlier.model == job.model
         and earlier.state.hilbert == molecule.hilbert
         and (not size or earlier.state.n_parameters == driver.state.n_parameters)
-        and _is_pinned_alike(earlier, wishes)
-        and 2 * Costs.of(driver, wishes).energy <= RACE_SHARE * wishes.seconds
+        and _is_pinned_alike(earlier, options)
+        and 2 * Costs.of(driver, options).energy <= RACE_SHARE * options.seconds
     ):
         warm = new_driver(molecule, earlier.state.model, earlier.state.variables, job)
         if archive.agreed(fresh_ending(warm).energy < fresh_ending(driver).energy):
@@ -79,8 +79,8 @@ def _raced(
     leader: VMC_IRL | None,
 ) -> VMC_IRL:
     """The best start after some steps, without the higher spins of a mixture."""
-    wishes, path, reason = job.wishes, job.tasks[0].checkpoint, job.model_reason
-    steps = LEAST_RACED_STEPS if wishes.steps is None else wishes.steps
+    options, path, reason = job.options, job.tasks[0].checkpoint, job.model_reason
+    steps = LEAST_RACED_STEPS if options.steps is None else options.steps
     drivers, step_time = _entered(molecule, sites, job, size, steps)
     for each in filter(None, [*drivers.values(), leader]):
         each.outcome = replace(job.outcome(), model_reason=f"{reason}{RACING}")
@@ -89,20 +89,20 @@ def _raced(
         announce(f"backflow: racing {len(drivers)} starts", job.show_progress)
         # A saved leader stays in the file until it is beaten.
         given = ROUNDS, step_time, None if leader else path
-        name = winner(drivers, race_deadline(wishes), steps, *given)
+        name = winner(drivers, race_deadline(options), steps, *given)
         reason = f"{reason}; of {len(drivers)} starts, {name} won"
     driver = drivers[name]
     if leader:
         final, limits = {"saved": leader, "new": driver}, (ROUNDS[:1], step_time, path)
-        if winner(final, race_deadline(wishes), max(steps, 1), *limits) == "saved":
+        if winner(final, race_deadline(options), max(steps, 1), *limits) == "saved":
             driver, reason = leader, f"{job.model_reason}; the saved start won"
     is_spinor = isinstance(driver.state.model, SpinorBackflow)
     is_pinned = system_of(molecule).total_spin is not None
     is_steerable = not (sites.is_lattice or _is_small(molecule) or job.lower)
     may_steer = is_spinor and driver.step_count and is_steerable and not is_pinned
-    spin = wanted_spin(driver.state, sites, wishes.seed) if may_steer else None
+    spin = wanted_spin(driver.state, sites, options.seed) if may_steer else None
     if spin is not None:
-        steer(driver, molecule, race_deadline(wishes), path)
+        steer(driver, molecule, race_deadline(options), path)
         reason = f"{reason}; steered to S = {spin:g}"
     driver.outcome = replace(job.outcome(), model_reason=reason)
     return driver
@@ -112,34 +112,34 @@ def _entered(
     molecule: Molecule, sites: SiteCouplings, job: Job, size: int | None, steps: int
 ) -> tuple[dict[str, VMC_IRL], float]:
     """As many starts as are worth their time, and the seconds for a step."""
-    wishes, is_small = replace(job.wishes, n_parameters=size), _is_small(molecule)
+    options, is_small = replace(job.options, n_parameters=size), _is_small(molecule)
     # An excited state, or a pinned sector's lowest, is as often a triplet as not.
-    is_open = is_small or wishes.pin or job.lower
+    is_open = is_small or options.pin or job.lower
     is_raced = steps >= (1 if is_open else LEAST_RACED_STEPS)
     listed, drivers, costs = excited_entrants if job.lower else entrants, {}, None
-    fresh = listed(molecule, sites, wishes, is_small)
+    fresh = listed(molecule, sites, options, is_small)
     built = ((name, build(), None) for name, build in fresh)
     for name, model, variables in chain(_of_another_spin(molecule, job), built):
-        variables = variables or first_variables(model, wishes.seed)
-        state = cold_state(molecule, model, wishes.seed, variables)
+        variables = variables or first_variables(model, options.seed)
+        state = cold_state(molecule, model, options.seed, variables)
         driver = driver_for(molecule, state, job)
         costs = costs or affordable_costs(driver, job)
         step_time = costs.step
-        if wishes.pin and not wishes.pin.has_states(model, variables):
+        if options.pin and not options.pin.has_states(model, variables):
             continue
         burnt_in(state)
         if name == INITIAL and not is_mostly_lowest(state):
             continue
         drivers[name] = driver
-        is_slow = step_time * min(ROUNDS[0], steps) > RACE_SHARE * wishes.seconds
-        is_late = time.monotonic() > wishes.began + wishes.seconds / 2
+        is_slow = step_time * min(ROUNDS[0], steps) > RACE_SHARE * options.seconds
+        is_late = time.monotonic() > options.began + options.seconds / 2
         # An initial network may be in other orbitals, and must earn its place.
         is_raced = is_raced or name == INITIAL and steps > 0
         if not is_raced or is_slow or archive.agreed(is_late):
             break
-    if wishes.pin and not drivers:
+    if options.pin and not drivers:
         raise InputError(
-            f"No state of these fermions with a low total spin has {wishes.pin.words}. "
+            f"No state of these fermions with a low total spin has {options.pin.words}. "
             "Pin another sector."
         )
     return drivers, step_time
@@ -147,8 +147,8 @@ def _entered(
 
 def _of_another_spin(molecule: Molecule, job: Job) -> Iterator[tuple[str, Any, Any]]:
     """A spinor has a part in each ``S_z``, and a ladder's rungs are much alike."""
-    earlier, system, wishes = job.tasks[0].earlier, system_of(molecule), job.wishes
-    if earlier is None or system.total_spin is None or wishes.pin:
+    earlier, system, options = job.tasks[0].earlier, system_of(molecule), job.options
+    if earlier is None or system.total_spin is None or options.pin:
         return
     model, (n, numbers) = earlier.state.model, earlier.space
     if (
@@ -156,7 +156,7 @@ def _of_another_spin(molecule: Molecule, job: Job) -> Iterator[tuple[str, Any, A
         and (n, sum(numbers)) == (molecule.n_orbitals, sum(system.n_electrons))
         and len(numbers) == 2
         and numbers != system.n_electrons
-        and model.n_parameters <= (wishes.n_parameters or model.n_parameters)
+        and model.n_parameters <= (options.n_parameters or model.n_parameters)
     ):
         moved = unprojected(model).clone(hilbert=molecule.hilbert)
         yield INITIAL, moved, earlier.state.variables
@@ -166,9 +166,9 @@ def _is_small(molecule: Molecule) -> bool:
     return count_states(molecule.hilbert) <= FIRST_SAMPLES
 
 
-def _is_pinned_alike(earlier: Trained, wishes: Wishes) -> bool:
-    if wishes.pin:
-        return wishes.pin.is_kept_by(earlier.state.model)
+def _is_pinned_alike(earlier: Trained, options: SolveOptions) -> bool:
+    if options.pin:
+        return options.pin.is_kept_by(earlier.state.model)
     return not getattr(earlier.driver.outcome, "pin", None)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
 from netket_irl.engines.backflow.training import training_deadline
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.files import PathLike
 
 # The steps of each round. After each, the worse half drops out.
@@ -21,10 +21,10 @@ LEAD = 1.0
 RACE_SHARE = 0.2
 
 
-def race_deadline(wishes: Wishes) -> float:
+def race_deadline(options: SolveOptions) -> float:
     """For one that begins now."""
     return min(
-        time.monotonic() + RACE_SHARE * wishes.seconds, training_deadline(wishes)
+        time.monotonic() + RACE_SHARE * options.seconds, training_deadline(options)
     )
 
 

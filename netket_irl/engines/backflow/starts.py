@@ -10,7 +10,7 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.engines.locality import is_chain
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError
 from netket_irl.mean_fields import Start, starts
 from netket_irl.models import FermionicBackflow, SpinorBackflow
@@ -32,10 +32,14 @@ class Entrant(NamedTuple):
 
 
 def entrants(
-    molecule: Molecule, sites: SiteCouplings, wishes: Wishes, is_small: bool
+    molecule: Molecule, sites: SiteCouplings, options: SolveOptions, is_small: bool
 ) -> Iterator[Entrant]:
     """The likeliest winner first. A space that `is_small` is summed, and needs few."""
-    size, seed, twice = wishes.n_parameters, wishes.seed, system_of(molecule).total_spin
+    size, seed, twice = (
+        options.n_parameters,
+        options.seed,
+        system_of(molecule).total_spin,
+    )
     if not sites.is_lattice:
         yield Entrant(PRODUCT, partial(_product, molecule, size))
         # On a chain the spinor leads at first, and so would win, but ends higher.
@@ -46,7 +50,7 @@ def entrants(
         strength = f" at {share:.0%} of its strength" * (start.name != "restricted")
         return Entrant(
             f"the {start.name} field{words}{strength}",
-            lambda: _spinor(start.weakened(share), sites, wishes, is_small),
+            lambda: _spinor(start.weakened(share), sites, options, is_small),
         )
 
     is_smoothed, share = _is_smoothed(sites), FIELD_SHARE if sites.is_lattice else 1.0
@@ -63,18 +67,18 @@ def entrants(
         yield from (entrant(x, FIELD_SHARE) for x in found[1:])
     if triplet := twice is None and _triplet(sites, seed):
         yield entrant(triplet, FIELD_SHARE, " of a triplet")
-    if wishes.pin and triplet and not is_small:
-        yield from _tilted(found[0], sites, wishes)
+    if options.pin and triplet and not is_small:
+        yield from _tilted(found[0], sites, options)
 
 
 def excited_entrants(
-    molecule: Molecule, sites: SiteCouplings, wishes: Wishes, is_small: bool
+    molecule: Molecule, sites: SiteCouplings, options: SolveOptions, is_small: bool
 ) -> Iterator[Entrant]:
     """Of odd and of even total spin. The ground state's own start is slow to leave."""
-    size, rng = wishes.n_parameters, np.random.default_rng(wishes.seed)
-    lowest = starts(sites.source, sites.n_fermions, 2, wishes.seed)[0]
+    size, rng = options.n_parameters, np.random.default_rng(options.seed)
+    lowest = starts(sites.source, sites.n_fermions, 2, options.seed)[0]
     is_pinned = system_of(molecule).total_spin is not None
-    triplet = None if is_pinned else _triplet(sites, wishes.seed)
+    triplet = None if is_pinned else _triplet(sites, options.seed)
 
     def promoted(start: Start) -> Start:
         """Stirred, so that the start's symmetry does not choose the state."""
@@ -92,13 +96,13 @@ def excited_entrants(
         if is_small or size:
             return
     if triplet:
-        yield from _tilted(lowest, sites, wishes)
+        yield from _tilted(lowest, sites, options)
         weak = triplet.weakened(FIELD_SHARE)
-        build = partial(_spinor, weak, sites, wishes, is_small)
+        build = partial(_spinor, weak, sites, options, is_small)
         yield Entrant(f"the {triplet.name} field of a triplet", build)
     for start, words in ((lowest, ""), (triplet, " of a triplet")):
         if start and (sites.is_lattice or not words):
-            build = partial(_spinor, start, sites, wishes, True, is_promoted=True)
+            build = partial(_spinor, start, sites, options, True, is_promoted=True)
             yield Entrant(
                 f"the {start.name} field{words}, with one fermion raised", build
             )
@@ -129,7 +133,9 @@ def _canted(sites: SiteCouplings, seed: int) -> Start | None:
     return found.smoothed() if _is_smoothed(sites) else found
 
 
-def _tilted(start: Start, sites: SiteCouplings, wishes: Wishes) -> Iterator[Entrant]:
+def _tilted(
+    start: Start, sites: SiteCouplings, options: SolveOptions
+) -> Iterator[Entrant]:
     """An antiferromagnet's lowest triplet is its order, turning as a whole.
 
     That is the part of odd spin in an order that leans a little towards the axis.
@@ -142,13 +148,13 @@ def _tilted(start: Start, sites: SiteCouplings, wishes: Wishes) -> Iterator[Entr
         smooth = start.smoothed() if _is_smoothed(sites) else start
         # The two ways to lean then still overlap, whatever the size.
         orbitals = across_the_axis(smooth.weakened(FIELD_SHARE).orbitals, n**-0.5)
-        if wishes.pin:
-            orbitals = orbitals * (1 + 0j if wishes.pin.is_complex else 1)
-            return wishes.pin.projected(
-                _within(wishes.n_parameters, sites, orbitals, None)
+        if options.pin:
+            orbitals = orbitals * (1 + 0j if options.pin.is_complex else 1)
+            return options.pin.projected(
+                _within(options.n_parameters, sites, orbitals, None)
             )
         flips = (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
-        model = _within(wishes.n_parameters, sites, orbitals, None)
+        model = _within(options.n_parameters, sites, orbitals, None)
         return model.projected(flips, [1, -((-1) ** beta.shape[1])])
 
     yield Entrant(f"the {start.name} field, tilted", build)
@@ -157,18 +163,18 @@ def _tilted(start: Start, sites: SiteCouplings, wishes: Wishes) -> Iterator[Entr
 def _spinor(
     start: Start,
     sites: SiteCouplings,
-    wishes: Wishes,
+    options: SolveOptions,
     is_free: bool,
     is_promoted: bool = False,
 ) -> SpinorBackflow:
-    rng, pin = np.random.default_rng(wishes.seed), wishes.pin
+    rng, pin = np.random.default_rng(options.seed), options.pin
     if is_promoted:
         start = start.weakened(FIELD_SHARE)
     if pin or is_promoted:
         start = start.stirred(rng, bool(pin and pin.is_complex))
     orbitals = across_the_axis((start.promoted() if is_promoted else start).orbitals)
     # Sums have no noise, which is all that ties are for.
-    model = _within(wishes.n_parameters, sites, orbitals, is_free or bool(pin) or None)
+    model = _within(options.n_parameters, sites, orbitals, is_free or bool(pin) or None)
     return pin.projected(model) if pin else model
 
 

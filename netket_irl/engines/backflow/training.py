@@ -14,7 +14,7 @@ from netket_irl.driver.progress import StepBar, step_bar
 from netket_irl.driver.stopping import has_settled
 from netket_irl.engines.backflow.spin import is_still_mixed
 from netket_irl.engines.base import Job
-from netket_irl.engines.options import Wishes
+from netket_irl.engines.options import SolveOptions
 from netket_irl.files import PathLike, write_atomically
 from netket_irl.models import SpinorBackflow
 from netket_irl.tangent.sampled import SampledStep
@@ -47,28 +47,28 @@ EIGENSTATE = "the network is an eigenstate"
 OUT_OF_TIME, OUT_OF_STEPS = "the time ran out", "the steps ran out"
 
 
-def training_deadline(wishes: Wishes) -> float:
+def training_deadline(options: SolveOptions) -> float:
     """On the clock of ``time.monotonic``."""
-    return wishes.began + (1 - FINAL_SHARE) * wishes.seconds
+    return options.began + (1 - FINAL_SHARE) * options.seconds
 
 
 def train(driver: VMC_IRL, job: Job, may_project: bool, ending: float) -> str:
-    """Train as far as the wishes allow, and say what ended it.
+    """Train as far as the options allow, and say what ended it.
 
     It leaves at least the seconds of the `ending`, but a new run takes one step.
     """
-    (task,), wishes = job.tasks, job.wishes
-    steps, done = wishes.steps, driver.step_count
+    (task,), options = job.tasks, job.options
+    steps, done = options.steps, driver.step_count
     limit = MAX_STEPS if steps is None else steps
-    if steps is None and wishes.accuracy is None and wishes.max_time is None:
+    if steps is None and options.accuracy is None and options.max_time is None:
         steps = DEFAULT_STEPS
         limit = STEERED_RUNS * steps
     # Steps that were taken outside `solve`, or saved in format 2, left no energies.
     driver.outcome.energies += [np.nan] * (done - len(driver.outcome.energies))
-    schedule = _Schedule(wishes, ending, steps or MAX_STEPS)
+    schedule = _Schedule(options, ending, steps or MAX_STEPS)
     if may_project:
         last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
-        schedule.plain_until = last, wishes.began + PLAIN_SHARE * wishes.seconds
+        schedule.plain_until = last, options.began + PLAIN_SHARE * options.seconds
     state, step = driver.state, driver.stepper.step
     if isinstance(step, SampledStep):
         _set_parameters(state, step.unaveraged(state))
@@ -105,15 +105,15 @@ def _set_parameters(state: nk.vqs.VariationalState, parameters: Any) -> bool:
 class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
     """Sets each step's samples. Begins no step that would end after the deadline."""
 
-    wishes: Wishes = struct.field(pytree_node=False, serialize=False)
+    options: SolveOptions = struct.field(pytree_node=False, serialize=False)
     reason: str = struct.field(pytree_node=False, serialize=False)
     plain_until: tuple[float, float] = struct.field(pytree_node=False, serialize=False)
     _ending: float = struct.field(pytree_node=False, serialize=False)
     _steps: int = struct.field(pytree_node=False, serialize=False)
     _starts: list[float] = struct.field(pytree_node=False, serialize=False)
 
-    def __init__(self, wishes: Wishes, ending: float, steps: int) -> None:
-        self.wishes, self._ending, self._steps = wishes, ending, steps
+    def __init__(self, options: SolveOptions, ending: float, steps: int) -> None:
+        self.options, self._ending, self._steps = options, ending, steps
         self.reason, self._starts, self.plain_until = "", [], (np.inf, np.inf)
 
     def on_step_start(self, step: int, log_data: dict, driver: Any) -> None:
@@ -137,15 +137,18 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
             return EIGENSTATE
         # The first step compiles, and says nothing of the others.
         expected = self._starts[-1] - self._starts[-2] if len(self._starts) > 2 else 0
-        wishes, needed = self.wishes, expected * FINAL_SAMPLES / driver.state.n_samples
-        kept = max(min(needed, MOST_FINAL_SHARE * wishes.seconds), self._ending)
-        deadline = min(training_deadline(wishes), wishes.deadline - kept)
+        options, needed = (
+            self.options,
+            expected * FINAL_SAMPLES / driver.state.n_samples,
+        )
+        kept = max(min(needed, MOST_FINAL_SHARE * options.seconds), self._ending)
+        deadline = min(training_deadline(options), options.deadline - kept)
         if driver.step_count and self._starts[-1] + expected >= deadline:
             return OUT_OF_TIME
         is_pure, energies = not is_still_mixed(driver), driver.outcome.energies
         if is_pure and driver.step_count >= self._steps:
             return OUT_OF_STEPS
-        if is_pure and has_settled(energies, wishes.accuracy or ANY_FALL):
+        if is_pure and has_settled(energies, options.accuracy or ANY_FALL):
             return SETTLED
         last_step, last_time = self.plain_until
         is_due = driver.step_count >= last_step or self._starts[-1] >= last_time

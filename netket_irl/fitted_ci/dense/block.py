@@ -88,30 +88,30 @@ class BlockFit:
 
     def __init__(self, level: LevelTarget, n_parameters: int) -> None:
         _, inputs, allowed, targets, costs = level
-        stakes, n_free = (costs * targets**2).sum(axis=1), allowed.sum(axis=1) - 1
-        least = MARGIN * NEGLIGIBLE_LOSS / len(stakes)
-        kept = np.flatnonzero((n_free > 0) & (stakes > least))
-        kept = kept[np.argsort(-stakes[kept], kind="stable")]
+        shares, n_free = (costs * targets**2).sum(axis=1), allowed.sum(axis=1) - 1
+        least = MARGIN * NEGLIGIBLE_LOSS / len(shares)
+        kept = np.flatnonzero((n_free > 0) & (shares > least))
+        kept = kept[np.argsort(-shares[kept], kind="stable")]
         kept = kept[np.cumsum(n_free[kept]) <= KEPT_SHARE * n_parameters]
         self._inputs, self._allowed = inputs[kept].astype(float), allowed[kept]
-        self._stakes = stakes[kept]
+        self._shares = shares[kept]
         lengths = np.linalg.norm(targets[kept], axis=1, keepdims=True)
         self._directions = targets[kept] / lengths
         self._metric = (
-            self._allowed * np.sqrt(costs[kept] / stakes[kept, None]) * lengths
+            self._allowed * np.sqrt(costs[kept] / shares[kept, None]) * lengths
         )
         frames, along = reflections(self._directions * self._metric)
         self._across = self._allowed & ~along
         self._frames = frames * self._across[:, :, None] * self._metric[:, None, :]
 
-        ranked = np.repeat(self._stakes, n_free[kept])
+        ranked = np.repeat(self._shares, n_free[kept])
         n_even = int(EVEN_SHARE * n_parameters)
         self.interpolates = len(ranked) <= n_even
         self._cap = float(ranked[: n_even + 1][-1]) if len(ranked) else 1.0
         # Any network finds the heaviest outcome. The others are what is at stake.
         lesser = np.sort(costs[kept] * targets[kept] ** 2, axis=1)[:, :-1].sum(axis=1)
         is_beyond = np.cumsum(n_free[kept]) > n_even
-        self.expected_loss = float((lesser + EASY_SINE * self._stakes)[is_beyond].sum())
+        self.expected_loss = float((lesser + EASY_SINE * self._shares)[is_beyond].sum())
 
     def run(
         self, block: Block, effort: Effort, damping: float = FIRST_DAMPING
@@ -125,7 +125,7 @@ class BlockFit:
             loss = self._loss(linear.forward(self._inputs)[0])
             if loss <= NEGLIGIBLE_LOSS:
                 return Fitted(linear, loss, damping)
-        relative = np.sqrt(self._stakes / self._cap)
+        relative = np.sqrt(self._shares / self._cap)
         even = np.minimum(relative, 1)
         is_close = self.interpolates and (self._sines(outputs) ** 2).mean() < CLOSE
         if effort.shaping and not is_close:
@@ -169,8 +169,8 @@ class BlockFit:
 
     def _loss(self, outputs: np.ndarray) -> float:
         if not (outputs * self._allowed).any(axis=1).all():
-            return float(self._stakes.sum())
-        return float(self._stakes @ (self._sines(outputs) ** 2).sum(axis=1))
+            return float(self._shares.sum())
+        return float(self._shares @ (self._sines(outputs) ** 2).sum(axis=1))
 
     def _nearest_targets(self, outputs: np.ndarray) -> np.ndarray:
         facing = np.einsum("nc,nc->n", outputs, self._directions)[:, None]
@@ -230,7 +230,7 @@ class BlockFit:
         along = point.residuals + RADIAL_WEIGHT * resisting
         functions = weights[:, None, None] * self._frames + along[:, :, None] * radial
         jacobian = BlockJacobian(block, rows, point.activations, functions / lengths)
-        goal = MARGIN * NEGLIGIBLE_LOSS / self._stakes[0]
+        goal = MARGIN * NEGLIGIBLE_LOSS / self._shares[0]
         return _descend(point, jacobian, evaluate, damping, np.float64, goal)
 
 

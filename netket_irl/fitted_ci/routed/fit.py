@@ -49,7 +49,7 @@ def fit(
     Args:
         layout: The network's shape.
         target: What it is to hold.
-        floor: The least stake that a network of this size holds.
+        floor: The least share that a network of this size holds.
         seed: For the fresh weights.
         report: Told of each level.
         start: A network of this layout that is close to the target already.
@@ -127,24 +127,24 @@ class _ExpertFit:
         floor: float,
     ) -> None:
         self._free = np.flatnonzero(exists)
-        stakes = (level.costs[prefixes] * level.amplitudes[prefixes] ** 2).sum(axis=1)
-        order = np.argsort(-stakes, kind="stable")
+        shares = (level.costs[prefixes] * level.amplitudes[prefixes] ** 2).sum(axis=1)
+        order = np.argsort(-shares, kind="stable")
         n_free = level.allowed[prefixes[order]].sum(axis=1) - 1
         ranks = np.cumsum(n_free) / len(self._free)
         kept = prefixes[order[ranks <= KEPT_SHARE]]
-        stakes = stakes[order[: len(kept)]] + kernels.TINY
+        shares = shares[order[: len(kept)]] + kernels.TINY
 
         metric = level.allowed[kept] * np.sqrt(level.costs[kept])
-        directions = metric * level.amplitudes[kept] / np.sqrt(stakes)[:, None]
+        directions = metric * level.amplitudes[kept] / np.sqrt(shares)[:, None]
         # So scaled that the unit target has length 1 in it.
         squares = (level.amplitudes[kept] ** 2).sum(axis=1) + kernels.TINY
-        metric *= np.sqrt(squares / stakes)[:, None]
+        metric *= np.sqrt(squares / shares)[:, None]
         prefix, row = np.nonzero(level.inputs[kept][:, reads[: level.inputs.shape[1]]])
         ends = np.append(0, np.cumsum(np.bincount(prefix)))
-        self._examples = kernels.Examples(ends, row.copy(), metric, directions, stakes)
-        cap = max(stakes[: np.searchsorted(ranks, EVEN_SHARE) + 1][-1], floor)
-        self._relative = np.minimum(stakes / cap, HEAVIEST)
-        self.exposure = float(np.minimum(stakes, floor).sum())
+        self._examples = kernels.Examples(ends, row.copy(), metric, directions, shares)
+        cap = max(shares[: np.searchsorted(ranks, EVEN_SHARE) + 1][-1], floor)
+        self._relative = np.minimum(shares / cap, HEAVIEST)
+        self.exposure = float(np.minimum(shares, floor).sum())
 
     def run(self, table: np.ndarray, is_fresh: bool) -> tuple[float, np.ndarray]:
         """The least loss met, and the weights that have it."""

@@ -19,9 +19,9 @@ from netket_irl.selected_ci.eigenstates import SparseState
 LEAST_NEED, NEED_SLOPE, FULL_NEED = 0.3, 0.25, 2.4
 # One hidden unit sticks too often.
 SMALLEST_WIDTH = 2
-# Stakes below this, in units of the Hamiltonian's scale, are rounding.
+# Shares below this, in units of the Hamiltonian's scale, are rounding.
 LOWEST_FLOOR = 1e-22
-# The histogram of stakes has steps of 2%, finer than any prediction made from it.
+# The histogram of shares has steps of 2%, finer than any prediction made from it.
 BINS_PER_E = 50
 # Whole widths overshoot the needs by a few percent, so a budget is tried in such steps.
 BUDGET_STEP = 0.96
@@ -40,10 +40,10 @@ def reading_for(sector: Sector, state: SparseState, total_spin: int | None) -> R
     return Reading.around(sector, order, leading, total_spin)
 
 
-class Stakes:
+class EnergyShares:
     """The energy that hangs on each prefix of a target.
 
-    A network holds the prefixes whose stake is above some *floor*, and that one number
+    A network holds the prefixes whose share is above some *floor*, and that one number
     sets both its size and its error.
 
     Args:
@@ -67,7 +67,7 @@ class Stakes:
 
     @cached_property
     def _histogram(self) -> tuple[np.ndarray, np.ndarray]:
-        """Logarithms of stakes over the lowest floor, and their free conditionals."""
+        """Logarithms of shares over the lowest floor, and their free conditionals."""
         size = int(BINS_PER_E * max(logs.max() for logs in self._logs)) + 2
         counts = sum(
             np.bincount((BINS_PER_E * logs).astype(int), n_free, size)

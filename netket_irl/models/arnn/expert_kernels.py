@@ -119,21 +119,21 @@ def outputs(
 class Examples(NamedTuple):
     """The prefixes that one expert is fitted to.
 
-    The loss is ``sum stake * sin^2(metric * outputs, direction)``.
+    The loss is ``sum share * sin^2(metric * outputs, direction)``.
 
     Attributes:
         ends: Where each prefix's entries in `active` end, after a leading 0.
         active: The expert's rows whose input is 1, ascending for each prefix.
         metric: Scales each output; 0 for a forbidden outcome.
         directions: The unit targets, in that metric.
-        stakes: The energy that a wholly wrong conditional would cost.
+        shares: The energy that a wholly wrong conditional would cost.
     """
 
     ends: Array
     active: Array
     metric: Array
     directions: Array
-    stakes: Array
+    shares: Array
 
 
 @vectorised
@@ -152,13 +152,13 @@ def _evaluate(
     Shaping fits the outputs to plus or minus the unit target, which keeps them off 0,
     with the weight `radial` along it. Otherwise only their direction counts.
     """
-    ends, active, metric, directions, stakes = examples
+    ends, active, metric, directions, shares = examples
     last, cost, loss = len(table) - OUTPUT_ROWS, 0.0, 0.0
     back = np.zeros((1, LANES))
     for row in range(len(table)):
         for lane in range(LANES):
             gradient[row, lane] = 0
-    for n in range(len(stakes)):
+    for n in range(len(shares)):
         _set(units, n, 1.0, table, 0)
         for k in range(ends[n] + 1, ends[n + 1]):
             _add(units, n, 1.0, table, active[k])
@@ -176,7 +176,7 @@ def _evaluate(
         for c in range(N_OUTCOMES):
             across += (scaled[n, c] - along * directions[n, c]) ** 2
         sine = across / length
-        loss += stakes[n] * sine
+        loss += shares[n] * sine
         if is_shaping:
             miss = along - (1.0 if along >= 0 else -1.0)
             cost += weights[n] * (across + radial * miss * miss)

@@ -42,7 +42,7 @@ CORE_ACTIVITY = 0.02
 USE_MARGIN = 0.1
 # Even an input that no such conditional uses feeds this share, and this many, units.
 UNUSED_SHARE, SMALLEST_FAN = 1e-3, 3
-# Stakes this far below the total are rounding.
+# EnergyShares this far below the total are rounding.
 NEGLIGIBLE_STAKE = 1e-20
 # Halvings in the search for the widths, which then no longer change.
 BISECTIONS = 24

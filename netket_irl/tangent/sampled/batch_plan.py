@@ -13,7 +13,7 @@ BATCH_NOISE = 0.5
 MAX_GROWTH = 4
 
 
-class Supply(NamedTuple):
+class BatchPlan(NamedTuple):
     """How many rows the next batch has, and which.
 
     Attributes:
@@ -35,34 +35,34 @@ class Supply(NamedTuple):
         """How the next batch draws its elements."""
         return Drawing(self.cutoff, int(self.n_batches))
 
-    def drawn(self, drawing: Drawing) -> "Supply":
+    def drawn(self, drawing: Drawing) -> "BatchPlan":
         """After a batch that leaves this."""
         return self._replace(cutoff=drawing.cutoff, n_batches=float(drawing.n_batches))
 
 
 def grown_batch(
-    supply: Supply, annealing: Annealing, noise: float
-) -> tuple[Supply, Annealing]:
+    plan: BatchPlan, annealing: Annealing, noise: float
+) -> tuple[BatchPlan, Annealing]:
     """Twice the samples, if the fit takes in their `noise` or the run stalls.
 
     After a stall they stand in for half of the annealing.
     """
-    doubled = supply._replace(n_pieces=2 * supply.n_pieces)
-    if noise > BATCH_NOISE or supply.n_pieces == np.inf:
+    doubled = plan._replace(n_pieces=2 * plan.n_pieces)
+    if noise > BATCH_NOISE or plan.n_pieces == np.inf:
         return doubled, annealing
     if annealing.age > PATIENCE:
         return doubled, annealing._replace(age=annealing.age / 2)
-    return supply, annealing
+    return plan, annealing
 
 
 def grown_block(
-    supply: Supply, annealing: Annealing, noisy_share: float
-) -> tuple[Supply, Annealing]:
+    plan: BatchPlan, annealing: Annealing, noisy_share: float
+) -> tuple[BatchPlan, Annealing]:
     """Twice the rows in the H block, if the variance stalls for want of them.
 
     If those that are not summed hold most of it, a step spoils as many as it mends.
     """
     if annealing.age > YOUNG and noisy_share > 1 / 2:
-        growth = min(2 * supply.block_growth, MAX_GROWTH)
-        return supply._replace(block_growth=growth), annealing._replace(age=0.0)
-    return supply, annealing
+        growth = min(2 * plan.block_growth, MAX_GROWTH)
+        return plan._replace(block_growth=growth), annealing._replace(age=0.0)
+    return plan, annealing

@@ -7,21 +7,21 @@ import numpy as np
 from netket_irl.step import Memory
 from netket_irl.tangent.sampled.annealing import Annealing
 from netket_irl.tangent.sampled.average import Average
-from netket_irl.tangent.sampled.batch_plan import Supply
+from netket_irl.tangent.sampled.batch_plan import BatchPlan
 from netket_irl.tangent.sampled.block import BlockPace
 from netket_irl.tangent.sampled.pace import Pace
-from netket_irl.tangent.sampled.safeguard import Havens, LastStep
+from netket_irl.tangent.sampled.safeguard import Fallbacks, LastStep
 
 
 class History(NamedTuple):
     """The state of each controller. No two name a field alike."""
 
     last: LastStep = LastStep()
-    havens: Havens = Havens()
+    fallbacks: Fallbacks = Fallbacks()
     annealing: Annealing = Annealing()
     pace: Pace = Pace()
     block: BlockPace = BlockPace()
-    supply: Supply = Supply(n_pieces=1.0)
+    plan: BatchPlan = BatchPlan(n_pieces=1.0)
     average: Average = Average()
 
     def to_memory(self) -> Memory:

@@ -12,8 +12,8 @@ CONTRADICTION = 4.0
 OWN_STEPS = 2
 # Further off than this share of a step, the parameters hold an edit of the user's.
 UNEDITED = 0.05
-# Samples can take many steps to find a false peak, so a haven is this old at least.
-HAVEN_STEPS = 20
+# Samples can take many steps to find a false peak, so a fallback is this old at least.
+FALLBACK_STEPS = 20
 # A run is lost if its variance stays at this many times its lowest, for so many steps.
 LOST_VARIANCE, LOST_STEPS = 10.0, 3
 
@@ -61,11 +61,11 @@ class LastStep(NamedTuple):
         return not energy - self.energy <= CONTRADICTION * noise + rounding
 
 
-class Havens(NamedTuple):
+class Fallbacks(NamedTuple):
     """A network may grow a peak where no sample goes.
 
     Once the chains fall into it, the last step is not to blame, and further ones
-    seldom mend it.
+    seldom mend it. The fields keep the names that checkpoints store.
 
     Attributes:
         havens: Up to two sets of earlier, sound parameters, oldest first.
@@ -81,15 +81,15 @@ class Havens(NamedTuple):
 
     @property
     def is_lost(self) -> bool:
-        """Whether only a haven can save the run."""
+        """Whether only a fallback can save the run."""
         return self.n_lost >= LOST_STEPS
 
     @property
     def retreat(self) -> LastStep:
-        """A step that begins and ends at the older haven."""
+        """A step that begins and ends at the older fallback."""
         return LastStep(self.havens[0], self.havens[0], *self.haven_energy[0].tolist())
 
-    def seeing(self, energy: float, error: float, variance_rise: float) -> "Havens":
+    def seeing(self, energy: float, error: float, variance_rise: float) -> "Fallbacks":
         """After a batch whose variance is so many times the run's lowest."""
         if not len(self.havens):
             return self
@@ -98,11 +98,11 @@ class Havens(NamedTuple):
         is_worse = is_higher and variance_rise > LOST_VARIANCE
         return self._replace(n_lost=self.n_lost + 1 if is_worse else 0.0)
 
-    def passing(self, step: LastStep) -> "Havens":
-        """Now and then, with the origin of a step as a haven."""
-        if (n_sound := self.n_sound + (not self.n_lost)) < HAVEN_STEPS:
+    def passing(self, step: LastStep) -> "Fallbacks":
+        """Now and then, with the origin of a step as a fallback."""
+        if (n_sound := self.n_sound + (not self.n_lost)) < FALLBACK_STEPS:
             return self._replace(n_sound=n_sound)
-        return Havens(
+        return Fallbacks(
             np.array([*self.havens[-1:], step.origin]),
             np.array([*self.haven_energy[-1:], (step.energy, step.error)]),
         )

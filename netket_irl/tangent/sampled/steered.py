@@ -17,7 +17,7 @@ from netket_irl.step import Memory, Proposal, StepOptions
 from netket_irl.tangent.compiled import sampled_network
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled.batch import Batch, measure
-from netket_irl.tangent.sampled.batch_plan import Supply
+from netket_irl.tangent.sampled.batch_plan import BatchPlan
 from netket_irl.tangent.sampled.step import SampledStep
 
 # The first factor on S^2, over the spread of the local energies: its noise is then like
@@ -132,7 +132,7 @@ class SteeredStep(SampledStep):
         return measure(self._plain, state, network, x[:0], drawing).variance ** 0.5
 
     def _measure(
-        self, state: nk.vqs.MCState, network: Network, supply: Supply
-    ) -> tuple[Batch, Supply]:
-        self._batch, supply = super()._measure(state, network, supply)
-        return self._batch, supply
+        self, state: nk.vqs.MCState, network: Network, plan: BatchPlan
+    ) -> tuple[Batch, BatchPlan]:
+        self._batch, plan = super()._measure(state, network, plan)
+        return self._batch, plan

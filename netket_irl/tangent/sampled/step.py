@@ -32,12 +32,12 @@ from netket_irl.tangent.printed import printed_change
 from netket_irl.tangent.sampled.allowance import can_save
 from netket_irl.tangent.sampled.annealing import Annealing
 from netket_irl.tangent.sampled.batch import ROUNDING, Batch, measure
-from netket_irl.tangent.sampled.batch_plan import Supply, grown_batch, grown_block
+from netket_irl.tangent.sampled.batch_plan import BatchPlan, grown_batch, grown_block
 from netket_irl.tangent.sampled.block import BlockSearch, RowHamiltonian
 from netket_irl.tangent.sampled.descent import Descent
 from netket_irl.tangent.sampled.history import History
 from netket_irl.tangent.sampled.move import Move, judged
-from netket_irl.tangent.sampled.safeguard import Havens, LastStep
+from netket_irl.tangent.sampled.safeguard import Fallbacks, LastStep
 from netket_irl.tangent.shifts import FIRST_SHIFT
 
 
@@ -119,8 +119,8 @@ class SampledStep(Step):
         network, history = sampled_network(state, self._options), self._history
         if history.last.is_foreign(network.theta, network.epsilon):
             history = History()
-        batch, supply = self._measure(state, network, history.supply)
-        self._history = history = history._replace(supply=supply)
+        batch, plan = self._measure(state, network, history.plan)
+        self._history = history = history._replace(plan=plan)
         if self._can_sum(state):
             return self._sum_exactly(state, batch)
 
@@ -136,8 +136,8 @@ class SampledStep(Step):
             last = LastStep(network.theta, move.theta, batch.energy, error)
             history = history._replace(
                 last=last,
-                havens=history.havens.passing(last),
-                supply=history.supply._replace(core=batch.core),
+                fallbacks=history.fallbacks.passing(last),
+                plan=history.plan._replace(core=batch.core),
             )
             if self._is_averaged:
                 history = history._replace(
@@ -167,19 +167,19 @@ class SampledStep(Step):
         return Proposal(batch.stats, network.parameters(move.theta), report)
 
     def _measure(
-        self, state: nk.vqs.MCState, network: Network, supply: Supply
-    ) -> tuple[Batch, Supply]:
+        self, state: nk.vqs.MCState, network: Network, plan: BatchPlan
+    ) -> tuple[Batch, BatchPlan]:
         is_solved = self._options.equations == "bordered" and not self._can_sum(state)
         may_save = can_save(self._hamiltonian, self._n_states)
         is_saving = may_save and self._options.adaptive_samples and is_solved
-        n_pieces = supply.n_pieces if is_saving else np.inf
-        growth = int(supply.block_growth) if is_solved and suits_a_block(network) else 0
-        given = supply.core, supply.drawing, growth, n_pieces
+        n_pieces = plan.n_pieces if is_saving else np.inf
+        growth = int(plan.block_growth) if is_solved and suits_a_block(network) else 0
+        given = plan.core, plan.drawing, growth, n_pieces
         batch = measure(self._hamiltonian, state, network, *given)
         # A peaked state's repeats cost nothing.
         if batch.n_samples >= state.n_samples or batch.is_peaked:
             n_pieces = np.inf
-        return batch, supply.drawn(batch.drawing)._replace(n_pieces=n_pieces)
+        return batch, plan.drawn(batch.drawing)._replace(n_pieces=n_pieces)
 
     def _guarded(
         self, network: Network, batch: Batch, history: History
@@ -194,15 +194,15 @@ class SampledStep(Step):
         if is_finite and self._options.equations == "printed":
             return history, False
         if is_finite and last.is_edited(network.theta, network.epsilon):
-            return history._replace(havens=Havens()), False
+            return history._replace(fallbacks=Fallbacks()), False
         if not is_finite or did_harm(last, network.theta, batch):
             back = last._replace(target=last.origin)
             return history._replace(last=back, pace=history.pace.failed()), True
         rise = batch.variance / np.exp(history.annealing.record)
-        havens = history.havens.seeing(batch.energy, batch.error, rise)
-        if havens.is_lost:
-            return _restarted(history)._replace(last=havens.retreat), True
-        return history._replace(havens=havens), False
+        fallbacks = history.fallbacks.seeing(batch.energy, batch.error, rise)
+        if fallbacks.is_lost:
+            return _restarted(history)._replace(last=fallbacks.retreat), True
+        return history._replace(fallbacks=fallbacks), False
 
     def _sum_exactly(self, state: nk.vqs.MCState, batch: Batch) -> Proposal:
         if self._full_sum is None:
@@ -229,8 +229,8 @@ class SampledStep(Step):
         annealing = history.annealing.after(batch.variance, batch.noisy_share)
         given = jacobian, self._options, self._is_averaged
         found = Descent(network, batch, penalty, *given).search(history.pace, annealing)
-        supply, annealing = grown_batch(history.supply, annealing, found.by_chance)
-        learnt = history._replace(annealing=annealing, pace=found.pace, supply=supply)
+        plan, annealing = grown_batch(history.plan, annealing, found.by_chance)
+        learnt = history._replace(annealing=annealing, pace=found.pace, plan=plan)
         return found.move, learnt
 
     def _printed(
@@ -268,8 +268,8 @@ class SampledStep(Step):
         move, block = search.search(history.block, last.target - last.origin)
         pace = pace._replace(direction=np.zeros(0), curvature=hamiltonian.scale)
         annealing = history.annealing.after(batch.variance, 0.0)
-        supply, annealing = grown_block(history.supply, annealing, batch.noisy_share)
-        learnt = history._replace(annealing=annealing, pace=pace, supply=supply)
+        plan, annealing = grown_block(history.plan, annealing, batch.noisy_share)
+        learnt = history._replace(annealing=annealing, pace=pace, plan=plan)
         return move, learnt._replace(block=block)
 
 
@@ -301,5 +301,5 @@ def _restarted(history: History) -> History:
         annealing=Annealing(record, record, age),
         pace=history.pace.restarted(),
         block=history.block,
-        supply=history.supply._replace(core=np.zeros(0)),
+        plan=history.plan._replace(core=np.zeros(0)),
     )

@@ -1,0 +1,148 @@
+"""A result's density matrices, and the dipoles and transitions that follow."""
+
+from functools import partial
+
+import numpy as np
+
+from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.fock import density
+from netket_irl.properties.base import Properties
+from netket_irl.properties.fixed_state import require_real_determinants
+from netket_irl.properties.transitions import (
+    require_same_molecule,
+    spin_blocks,
+    turned_back,
+)
+
+DEBYE_PER_AU = 2.541746473
+
+
+class Densities(Properties):
+    """A part of ``Result``."""
+
+    def rdm1(self, *, by_spin: bool = False) -> np.ndarray:
+        """``<p+ q>`` in the active orbitals, summed over spin or as alpha and beta."""
+        both = turned_back(self._fixed.readout.one_body, self._rotation, 2)
+        return both if by_spin else both.sum(axis=0)
+
+    def rdm2(self, *, by_spin: bool = False) -> np.ndarray:
+        """``<p+ r+ s q>``, indexed ``[p, q, r, s]`` as in PySCF.
+
+        It is summed over spins, or `by_spin` three blocks: alpha-alpha, alpha-beta
+        and beta-beta.
+        """
+        require_real_determinants(self._fixed.system, "rdm2")
+        if by_spin:
+            return spin_blocks(self._fixed, self._fixed, 2)
+        return turned_back(self._fixed.readout.two_body, self._rotation, 4)
+
+    def rdm1_error(self, *, by_spin: bool = False) -> np.ndarray:
+        """The error of each element of :meth:`rdm1`.
+
+        A backflow's is the standard error of its samples. An ARNN's is how far an
+        element may be from FCI's: what the fit changed, a calibrated rule of thumb for
+        the rest, and its range over a degenerate level. It is 0 for an exact, single
+        state.
+        """
+        noise = self._fixed.readout.error_of(
+            1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
+        )
+        bias = self._bias(Densities, lambda x: x.rdm1(by_spin=by_spin))
+        return self._fixed.readout.doubt + noise + bias
+
+    def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
+        """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
+        require_real_determinants(self._fixed.system, "rdm2")
+        summed = np.asarray if by_spin else density.spin_summed
+        noise = self._fixed.readout.error_of(
+            2, lambda x: turned_back(summed(x), self._rotation, 4)
+        )
+        bias = self._bias(Densities, lambda x: x.rdm2(by_spin=by_spin))
+        return 2 * self._fixed.readout.doubt + noise + bias
+
+    def transition_rdm1(
+        self, other: "Densities", *, by_spin: bool = False
+    ) -> np.ndarray:
+        """``<self|p+ q|other>``. PySCF's ``trans_rdm1`` is its transpose.
+
+        The overall sign is arbitrary, as that of each state is.
+        """
+        both = self._transition(other, 1)
+        return both if by_spin else both.sum(axis=0)
+
+    def transition_rdm2(
+        self, other: "Densities", *, by_spin: bool = False
+    ) -> np.ndarray:
+        """``<self|p+ r+ s q|other>``, laid out as :meth:`rdm2` is."""
+        blocks = self._transition(other, 2)
+        return blocks if by_spin else density.spin_summed(blocks)
+
+    def natural_occupations(self) -> np.ndarray:
+        """The eigenvalues of :meth:`rdm1`, the largest first."""
+        return np.linalg.eigvalsh(self.rdm1())[::-1]
+
+    def dipole(self) -> np.ndarray:
+        """The dipole moment in debye, about the origin, with nuclei and core."""
+        return self.transition_dipole(self)
+
+    def dipole_error(self) -> np.ndarray:
+        """The errors of :meth:`dipole`, meant as :meth:`rdm1_error` is."""
+        positions = DEBYE_PER_AU * self._positions
+        widths = np.ptp(np.linalg.eigvalsh(positions), axis=1)
+        noise = self._fixed.readout.error_of(
+            1, partial(np.einsum, "xpq,spq->x", positions)
+        )
+        bias = self._bias(Densities, lambda x: x.dipole(), unit=widths)
+        return self._fixed.readout.doubt * widths / 2 + noise + bias
+
+    def transition_dipole(self, other: "Densities") -> np.ndarray:
+        """``<self|dipole|other>`` in debye. Its overall sign is arbitrary."""
+        positions = turned_back(self._positions, self._rotation, 2)
+        matrix = self.rdm1() if other is self else self.transition_rdm1(other)
+        # Nuclei and core count as far as the states overlap, which inexact ones do.
+        count = sum(self._fixed.system.n_electrons)
+        overlap = np.trace(matrix) / count if count else 1.0
+        electrons = np.einsum("xpq,pq->x", positions, matrix)
+        return DEBYE_PER_AU * (
+            overlap * self._fixed.system.origin["core_dipole"] - electrons
+        )
+
+    def oscillator_strength(self, other: "Densities") -> float:
+        """``2/3 (E_other - E_self) |<self|r|other>|^2``; negative for an emission."""
+        moment = self.transition_dipole(other) / DEBYE_PER_AU
+        gap = other._fixed.readout.energy.value - self._fixed.readout.energy.value
+        return float(2 / 3 * gap * (moment @ moment))
+
+    @property
+    def _rotation(self) -> np.ndarray | None:
+        return self._fixed.rotation
+
+    @property
+    def _has_dipole(self) -> bool:
+        return "dipole_integrals" in self._fixed.system.origin
+
+    @property
+    def _positions(self) -> np.ndarray:
+        """The dipole integrals, in the network's orbitals."""
+        if not self._has_dipole:
+            raise UnsupportedError(
+                "A dipole needs atoms and a basis, but this molecule came as integrals."
+            )
+        return self._fixed.system.origin["dipole_integrals"]
+
+    def _occupation_errors(self) -> np.ndarray:
+        """Those of the natural orbitals' occupations, with the orbitals held fixed."""
+        readout = self._fixed.readout
+        orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
+        noise = readout.error_of(
+            1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
+        )
+        bias = self._bias(Densities, lambda x: x.natural_occupations(), is_linear=False)
+        return readout.doubt + noise + bias
+
+    def _transition(self, ket: "Densities", rank: int) -> np.ndarray:
+        require_real_determinants(self._fixed.system, "A transition")
+        if not isinstance(ket, Densities):
+            raise InputError(f"This takes a Result of solve, got {type(ket).__name__}.")
+        require_same_molecule(self._fixed, ket._fixed)
+        return spin_blocks(self._fixed, ket._fixed, rank)
