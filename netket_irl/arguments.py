@@ -20,6 +20,12 @@ def whole_number(name: str, value: Any) -> int:
         raise InputError(f"{name} must be an integer, got {value!r}.") from None
 
 
+def require_size(name: str, value: Any) -> None:
+    """Refuse a size below 1. One that is too large is left to the check of memory."""
+    if whole_number(name, value) < 1:
+        raise InputError(f"{name} must be an integer >= 1, got {value!r}.")
+
+
 def checked_count(name: str, value: Any, least: int) -> int:
     """The value, if it is a whole number in range."""
     if not least <= (count := whole_number(name, value)) < LARGEST_COUNT:

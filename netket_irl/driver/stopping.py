@@ -1,6 +1,5 @@
 """Stops a run once its energy no longer falls by more than its noise."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import netket as nk
@@ -16,11 +15,6 @@ CONFIRMATION = 0.5
 ROUNDING = 1e-13
 # A rise of this many usual changes is no noise, but another operator or network.
 JUMP = 10
-# `has_settled` reads a trend from no fewer steps, and only this often.
-MIN_TREND_STEPS, TREND_EVERY = 100, 25
-# The fall over the last doubling of the steps is about what is left to gain. With this
-# many standard errors added, it must be within this share of the accuracy.
-TREND_ERRORS, TREND_SHARE = 2.0, 0.5
 
 
 class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[call-arg]
@@ -130,24 +124,10 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
         if np.isnan(variance):
             # Too few samples for error bars. Differences leave the trend out.
             variance = np.var(np.diff(newer)) / 2
-        return _fall(older, newer, variance, variance)
+        return fall_between(older, newer, variance, variance)
 
 
-def has_settled(energies: Sequence[float], accuracy: float) -> bool:
-    """Whether the last quarter of all steps lies near those at half its age.
-
-    Windows that grow with the run tell what is left to gain, which a fixed one cannot.
-    """
-    count = len(energies)
-    if count % TREND_EVERY or (span := count * 5 // 8) < MIN_TREND_STEPS:
-        return False
-    recent = np.array(energies[-span:])
-    older, newer = recent[: count // 8], recent[-(count // 4) :]
-    fall, noise = _fall(older, newer, older.var(), newer.var())
-    return fall + TREND_ERRORS * noise < TREND_SHARE * accuracy
-
-
-def _fall(
+def fall_between(
     older: np.ndarray, newer: np.ndarray, before: float, after: float
 ) -> tuple[float, float]:
     """From one window's mean to the other's, and its error, given a step's variance."""

@@ -76,6 +76,10 @@ class Engine(abc.ABC):
         fix = "Leave model out, or use model='backflow'."
         system.require_integrals("This model", fix)
 
+    def electrons_for(self, system: System) -> tuple[int, int]:
+        """The numbers of alpha and beta electrons that its state would have."""
+        return system.n_electrons
+
     def prepared(self, system: System) -> System:
         """The system in the orbitals to start from."""
         return system

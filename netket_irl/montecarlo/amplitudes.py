@@ -12,6 +12,7 @@ from netket.vqs import VariationalState
 
 from netket_irl._netket_private import apply_function
 from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.twins import compiled_twin
 
 # Configurations per device in one model call. A CPU is fastest within its cache, so
 # there a model gets fewer, the more parameters it has.
@@ -32,16 +33,6 @@ def amplitudes_of(state: VariationalState, chunk_size: int | None = None) -> Amp
     block = block_size(state.parameters, chunk_size or state.chunk_size)
     twin = compiled_twin(state.model, state.parameters)
     return twin or ModelAmplitudes(apply_function(state), state.variables, block)
-
-
-def compiled_twin(model: Any, parameters: Any) -> Any:
-    """The model's own compiled code, if it has any and one CPU does all the work.
-
-    A model offers it by ``on_host(parameters)``, which gives :class:`Amplitudes` or
-    ``None``. The chain and the sampled step each state what more they need of it.
-    """
-    is_alone = devices.on_cpu() and jax.device_count() == 1
-    return model.on_host(parameters) if is_alone and hasattr(model, "on_host") else None
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,8 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
-
-
-def require_count(name: str, value: Any) -> None:
-    """Refuse a size that is not a positive integer."""
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise InputError(f"{name} must be an integer >= 1, got {value!r}.")
 
 
 def require_squared_sampling(state: nk.vqs.MCState) -> None:

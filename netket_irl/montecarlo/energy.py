@@ -14,6 +14,7 @@ from netket_irl.montecarlo.amplitudes import Amplitudes, amplitudes_of
 from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.montecarlo.drawing import NOISE_SHARE, Drawing
 from netket_irl.montecarlo.rows import RowSource, rows_of
+from netket_irl.montecarlo.sums import standard_error
 
 # Samples of each chain that are dropped, since the chains knew other parameters.
 WARM_UP = 8
@@ -111,4 +112,4 @@ def calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawi
 def _mean_and_error(sums: nk.stats.OnlineStats) -> tuple[float, float]:
     means = devices.to_host(sums.chain_means)
     # NetKet's own error bar divides by the chains, which is too small for a few.
-    return float(means.mean()), float(means.std(ddof=1) / len(means) ** 0.5)
+    return float(means.mean()), float(standard_error(means))

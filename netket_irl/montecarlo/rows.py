@@ -12,6 +12,7 @@ import scipy.sparse
 from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
+from netket_irl.montecarlo.twins import UpdatingTwin
 
 # Configurations per device that an operator expands at once; the padding is large.
 OPERATOR_BLOCK = 256
@@ -69,7 +70,7 @@ class Connections:
 
     def evaluated(self, psi: Any) -> np.ndarray:
         """``log psi`` on `configurations`, by updates from the rows if `psi` can."""
-        if getattr(psi, "can_update", False):
+        if isinstance(psi, UpdatingTwin):
             return psi.log_psi(self.configurations, self.bases)
         return psi.log_psi(self.configurations)
 

@@ -55,3 +55,8 @@ def jackknife(groups: np.ndarray, function: Callable) -> tuple[Any, Any]:
         others = np.array([function(total - group) for group in groups])
         errors = others.std(axis=0) * (count - 1) / np.sqrt(count - 3.0)
         return np.array(function(total)), np.where(errors >= 0, errors, np.inf)
+
+
+def standard_error(estimates: np.ndarray) -> np.ndarray:
+    """That of their mean; 0 for a single one, which is exact."""
+    return estimates.std(axis=0) / max(len(estimates) - 1, 1) ** 0.5

@@ -12,6 +12,8 @@ from netket_irl.fock import density
 from netket_irl.fock.threads import chunks
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.energy import fresh_samples
+from netket_irl.montecarlo.sums import standard_error
+from netket_irl.properties.ratios import signed_ratios
 from netket_irl.properties.readout import Readout
 
 # Independent estimates, whose spread gives an error bar that is good to an eighth.
@@ -148,20 +150,12 @@ def _spin_sums(
     chance = np.minimum(EXCHANGES_PER_SITE * n / is_opposed.sum(axis=(1, 2)).clip(1), 1)
     drawn = random.random(is_opposed.shape) < chance[:, None, None]
     row, p, q = np.nonzero(is_opposed & drawn)
-    exchanged, every = x[row], np.arange(len(row))
-    exchanged[every, :, p], exchanged[every, :, q] = x[row, :, q], x[row, :, p]
-    logs = log_psi(np.concatenate([x, exchanged]).reshape(-1, 2 * n))
-    # Each of the two fermions passes those of its spin that lie between the sites.
-    passed = x.sum(axis=1).cumsum(axis=1, dtype=int)
-    signs = 1 - 2 * ((passed[row, p] - passed[row, q]) % 2)
-    values = signs * np.exp(logs[len(x) :] - logs[row]).real / chance[row]
+    flat, exchange = x.reshape(len(x), -1), (p, q, q + n, p + n)
+    values = (
+        -signed_ratios(log_psi, flat, log_psi(flat), row, *exchange).real / chance[row]
+    )
     flips = np.bincount(n * p + q, values, n * n).reshape(n, n)
     return sums + (flips + flips.T) / 2
-
-
-def standard_error(estimates: np.ndarray) -> np.ndarray:
-    """That of their mean; 0 for a single one, which is exact."""
-    return estimates.std(axis=0) / max(len(estimates) - 1, 1) ** 0.5
 
 
 def structure_factor(

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from netket_irl.fock import determinants
 from netket_irl.limits import require_memory
+from netket_irl.properties.ratios import signed_ratios
 
 # The elements that keep one spin's number of electrons.
 ELEMENTS = ((0, 0), (1, 1), (2, 2), (3, 3), (1, 2), (2, 1))
@@ -112,20 +113,20 @@ def sampled_densities(
     x: np.ndarray, logs: np.ndarray, log_psi: Callable, p: int, q: int
 ) -> np.ndarray:
     """One for each estimate of ``x[estimate, sample, spin, site]``, with ``p < q``."""
-    (count, length, n_spins, _), flat = x.shape, x.reshape(-1, *x.shape[2:])
+    (count, length, n_spins, n), flat = x.shape, x.reshape(-1, *x.shape[2:])
     local = np.zeros((len(flat), 2), int)
     local[:, :n_spins] = flat[:, :, p] + 2 * flat[:, :, q]
-    signs = 1 - 2 * (flat[:, :, p + 1 : q].sum(axis=2, dtype=int) % 2)
     densities = np.zeros((count, *(4,) * 4), complex)
     for spins in map(list, [(), (0,), (1,), (0, 1)][: 2**n_spins]):
         (rows,) = np.nonzero(np.isin(local[:, spins], (1, 2)).all(axis=1))
-        moved, other, values = flat[rows], local[rows], np.ones(len(rows))
+        other, values, flips = local[rows], np.ones(len(rows)), []
         for spin in spins:
-            moved[:, spin, [p, q]] = moved[:, spin, [q, p]]
+            source = np.where(other[:, spin] == 1, p, q)
+            flips += [n * spin + source, n * spin + p + q - source]
             other[:, spin] ^= 3
-        if spins and len(rows):
-            ratios = np.exp(log_psi(moved.reshape(len(rows), -1)) - logs.ravel()[rows])
-            values = signs[rows][:, spins].prod(axis=1) * ratios
+        if spins:
+            given = flat.reshape(len(flat), -1), logs.ravel(), rows
+            values = signed_ratios(log_psi, *given, *flips)
         np.add.at(
             densities, (rows // length, *other.T, *local[rows].T), values / length
         )

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from netket_irl.montecarlo.sums import standard_error
 from netket_irl.properties import correlations
 
 CORRELATIONS = {
@@ -35,7 +36,7 @@ def correlation_figure(estimates: dict[str, np.ndarray], graph: Any) -> Figure:
         distances = graph.distances_euclidean().round(6)
         shells = np.unique(distances)
         means = np.transpose([values[:, distances == x].mean(axis=1) for x in shells])
-        errors = correlations.standard_error(means)
+        errors = standard_error(means)
         axes[1].axhline(0, color="black", linewidth=0.8)
         axes[1].errorbar(shells, means.mean(axis=0), errors, fmt="o", markersize=4)
         axes[1].set(title=f"{label}, mean over pairs", xlabel="distance")

@@ -1,23 +1,22 @@
-"""Density matrices and the total spin of a real state, from samples of its square.
+"""Density matrices and the total spin of a state, from samples of its square.
 
 An element is the mean of ``<y|O|x> psi(y) / psi(x)`` over samples ``x``. A rare ``x``
 beside a common ``y`` would give a huge term too seldom for any error bar to see it.
-The matrices are symmetric, so such a pair is counted twice from ``y`` instead.
+The matrices are Hermitian, so such a pair is counted twice from ``y`` instead.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from netket_irl.fock.packed import Packed
+from netket_irl.properties.ratios import signed_ratios
 
 # The largest ratio of amplitudes that is used. Below it, the noise of the terms still
 # cancels in the energy, as it does in a local energy.
 LARGEST_RATIO = 4.0
-ONE = np.uint64(1)
-
-LogPsi = Callable[[Packed], np.ndarray]
 
 
 class Moves(NamedTuple):
@@ -36,43 +35,46 @@ class BlockTerms(NamedTuple):
 
 
 class SampleBlock:
-    """Some samples, which give one estimate of each property."""
+    """Some samples on `n` sites, which give one estimate of each property."""
 
-    def __init__(self, samples: np.ndarray, log_psi: LogPsi) -> None:
-        self._packed, self._log_psi = Packed.of(samples), log_psi
-        self._n, self._logs = self._packed.n_orbitals, log_psi(self._packed)
-        self._filling = samples.reshape(len(samples), 2, -1).swapaxes(0, 1) > 0
+    def __init__(self, samples: np.ndarray, log_psi: Callable, n: int) -> None:
+        self._samples, self._log_psi, self._n = samples, log_psi, n
+        self._logs = log_psi(samples)
+        self._filling = samples.reshape(len(samples), -1, n).swapaxes(0, 1) > 0
         self._filled = [_places(spin) for spin in self._filling]
         self._empty = [_places(~spin) for spin in self._filling]
         self._doubles: list[BlockTerms] = []
-        self._singles = np.array([self._local_one_body(spin) for spin in range(2)])
 
     def one_body(self) -> np.ndarray:
-        """``<p+ q>`` for alpha and for beta."""
-        matrices = self._singles.mean(axis=1, dtype=float)
+        """``<p+ q>`` for each spin."""
+        matrices = self._singles.mean(axis=1, dtype=complex)
         matrices += self._filling.mean(axis=1)[:, None] * np.eye(self._n)
-        return (matrices + matrices.swapaxes(1, 2)) / 2
+        return (matrices + matrices.conj().swapaxes(1, 2)) / 2
 
     def spin_squared(self) -> float:
         """``<S- S+> + Sz (Sz + 1)``. With every term, a pure spin has no noise."""
+        if len(self._filling) == 1:
+            return 0.0
         alpha, beta = self._filling
         row, p, q = np.nonzero((alpha & ~beta)[:, :, None] & (beta & ~alpha)[:, None])
-        swaps = self._ratios(row, Moves(0, p, q), Moves(1, q, p)).sum()
+        swaps = self._ratios(row, Moves(0, p, q), Moves(1, q, p)).real.sum()
         z = (self._filled[0].shape[1] - self._filled[1].shape[1]) / 2
         return float(((beta & ~alpha).sum() - swaps) / len(alpha) + z * (z + 1))
 
     def two_body(self, most_doubles: int) -> np.ndarray:
-        """``<p+ r+ s q>`` as ``[spins, p, q, r, s]``, for aa, ab and bb.
+        """``<p+ r+ s q>`` of a real state as ``[spins, p, q, r, s]``: aa, ab and bb.
 
         Of each sample's double excitations, `most_doubles` of each block are drawn.
         """
         n, pairs, count = self._n, ((0, 0), (0, 1), (1, 1)), len(self._logs)
         if not self._doubles:
-            random = np.random.default_rng(self._packed.words.view(np.uint64).ravel())
+            random = np.random.default_rng(
+                Packed.of(self._samples).words.view(np.uint64).ravel()
+            )
             self._doubles = [self._drawn(x, most_doubles, random) for x in pairs]
         blocks = np.empty((3, n, n, n, n))
         every, filling = np.arange(n), self._filling.astype(float)
-        singles = self._singles.reshape(2, count, n * n)
+        singles = self._singles.real.reshape(2, count, n * n)
         for block, (first, second), terms in zip(blocks, pairs, self._doubles):
             total = np.bincount(*terms, n**4).astype(float).reshape(block.shape)
             watched = (singles[first].T @ filling[second]).reshape(n, n, n)
@@ -89,13 +91,18 @@ class SampleBlock:
             block[:] = (total + total.transpose(1, 0, 3, 2)) / (2 * count)
         return blocks
 
-    def _local_one_body(self, spin: int) -> np.ndarray:
-        """``[sample, p, q]``, off the diagonal."""
-        filling = self._filling[spin]
-        row, p, q = np.nonzero(~filling[:, :, None] & filling[:, None])
-        terms = np.zeros((len(filling), self._n, self._n), np.float32)
-        terms[row, p, q] = _bounded(self._ratios(row, Moves(spin, q, p)))
-        return terms
+    @cached_property
+    def _singles(self) -> np.ndarray:
+        """``[spin, sample, p, q]``: the local values of ``p+ q``, off the diagonal."""
+        terms = np.zeros((*self._filling.shape, self._n), np.complex64)
+        for spin, filling in enumerate(self._filling):
+            row, p, q = np.nonzero(~filling[:, :, None] & filling[:, None])
+            terms[spin, row, p, q] = _bounded(
+                self._ratios(row, Moves(spin, q, p)).conj()
+            )
+        # Half the memory, and signs leave only rounding in the imaginary part.
+        is_real = abs(terms.imag).max() < 1e-6
+        return terms.real.copy() if is_real else terms
 
     def _drawn(
         self, spins: tuple[int, int], most: int, random: np.random.Generator
@@ -120,22 +127,14 @@ class SampleBlock:
         places = np.ravel_multi_index(
             (one.target, one.source, other.target, other.source), (self._n,) * 4
         )
-        values = _bounded(self._ratios(row, one, other)) * width / taken
+        values = _bounded(self._ratios(row, one, other).real) * width / taken
         return BlockTerms(places.astype(np.int32), values)
 
     def _ratios(self, row: np.ndarray, *moves: Moves) -> np.ndarray:
-        """``<y|moves|x> psi(y) / psi(x)``, for the samples ``x`` in `row`."""
-        if not len(row):
-            return np.zeros(0)
-        words, passed = self._packed.words[row].view(np.uint64), np.zeros(len(row), int)
-        for spin, source, target in moves:
-            for orbital in (source, target):
-                bit = ONE << orbital.astype(np.uint64)
-                passed += np.bitwise_count(words[:, spin] & (bit - ONE))
-                words[:, spin] ^= bit
-        moved = Packed(words.view(np.int64), self._n, self._packed.dtype)
-        ratios = np.exp(self._log_psi(moved) - self._logs[row]).real
-        return np.where(passed & 1, -ratios, ratios)
+        flips = [
+            x.spin * self._n + site for x in moves for site in (x.source, x.target)
+        ]
+        return signed_ratios(self._log_psi, self._samples, self._logs, row, *flips)
 
 
 def _places(mask: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.states import nearest_spin
 from netket_irl.chemistry.systems import Request, from_record
+from netket_irl.engines import ARNN
+from netket_irl.engines.table import engine_named
 from netket_irl.errors import InputError, UnsupportedError
-from netket_irl.hamiltonian.spin_penalty import steered
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
 from netket_irl.pyscf_plugin import mcpdft, orbitals, wfnsym
@@ -199,8 +200,10 @@ class PySCFSolver(CIProtocol):
     def _solve(
         self, molecule: Molecule, count: int, initial: Sequence[Result]
     ) -> list[Result]:
-        numbers = steered(system_of(molecule)).n_electrons
-        if self.model == "backflow" and numbers != molecule.n_electrons:
+        engine = engine_named(self.model or ARNN)
+        if (
+            numbers := engine.electrons_for(system_of(molecule))
+        ) != molecule.n_electrons:
             raise UnsupportedError(
                 f"A backflow of this total spin has the electrons {numbers}. Give "
                 "those as nelec, or leave model out."

@@ -10,6 +10,7 @@ from netket_irl.fock.threads import chunks, threaded_map
 from netket_irl.hamiltonian.from_netket import as_system
 from netket_irl.hamiltonian.operator import space_of
 from netket_irl.limits import require_memory
+from netket_irl.montecarlo.twins import FactoredTwin
 from netket_irl.sampler import walk
 from netket_irl.sampler.hosting import (
     chain_options,
@@ -60,12 +61,10 @@ class MetropolisExcitation(nk.sampler.MetropolisSampler):
         rule = ExcitationRule(Odds.of(system.integrals, system.n_electrons))
         super().__init__(hilbert, rule, sweep_size=sweep_size, **options)
 
-    def _on_host(
-        self, machine: Any, variables: Any, state: Any
-    ) -> walk.BlockAmplitudes | None:
+    def _on_host(self, machine: Any, variables: Any, state: Any) -> FactoredTwin | None:
         """The model in compiled code, if the chains can run there."""
         twin = twin_for(self, machine, variables, state, ExcitationRule)
-        return twin if hasattr(twin, "evaluate_block") else None
+        return twin if isinstance(twin, FactoredTwin) else None
 
     def _reset(self, machine: Any, parameters: Any, state: Any) -> Any:
         model = None if self.reset_chains else self._on_host(machine, parameters, state)

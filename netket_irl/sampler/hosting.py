@@ -5,16 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from netket_irl.montecarlo.amplitudes import compiled_twin
-from netket_irl.montecarlo.checks import require_count
+from netket_irl.arguments import require_size
+from netket_irl.montecarlo.twins import compiled_twin
 
 
 def chain_options(sweep_size: int, options: dict, n_chains: int) -> dict[str, Any]:
     """A sampler's options, checked, with `n_chains` on each device by default."""
-    require_count("sweep_size", sweep_size)
+    require_size("sweep_size", sweep_size)
     for name in ("n_chains", "n_chains_per_rank", "chunk_size"):
         if options.get(name) is not None:
-            require_count(name, options[name])
+            require_size(name, options[name])
     is_given = options.get("n_chains") or options.get("n_chains_per_rank")
     return options if is_given else options | {"n_chains_per_rank": n_chains}
 

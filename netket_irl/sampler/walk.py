@@ -4,14 +4,13 @@ The kernel is called by its address. So this file is compiled once for each type
 weights, and Numba's disk cache holds no copy of a kernel that could go stale.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numba
 import numpy as np
 
 from netket_irl.fock.jit import compiled, vectorised
-from netket_irl.montecarlo.amplitudes import Amplitudes
+from netket_irl.montecarlo.twins import FactoredTwin
 from netket_irl.sampler.moves import SINGLE_SHARE, Odds
 
 Array = np.ndarray
@@ -19,23 +18,7 @@ Array = np.ndarray
 N_UNIFORM = 6
 
 
-class BlockAmplitudes(Amplitudes, Protocol):
-    """A compiled twin that the chains can call.
-
-    Attributes:
-        evaluate_block: A Numba function of ``(weights, words, work, values,
-            exponents)``, which writes ``psi = values * exp(exponents)`` for `width`
-            determinants.
-        workspace: From the `weights` to `work`, for one thread.
-    """
-
-    evaluate_block: Any
-    weights: Any
-    workspace: Callable[[Any], Array]
-    width: int
-
-
-def kernel_of(twin: BlockAmplitudes) -> Any:
+def kernel_of(twin: FactoredTwin) -> Any:
     """Its kernel, as a value that :func:`sweep` can take."""
     words, lanes = np.empty((1, 2), np.int64), np.empty(1)
     arguments = twin.weights, words, twin.workspace(twin.weights), lanes, lanes

@@ -1,14 +1,4 @@
-"""Models that bring compiled code of their own, for sampled work on one CPU.
-
-Their twins have real parameters and state their ``rounding``. Either they give
-``gradients(configurations)`` as ``[real or imaginary part, row, parameter]``, or they
-have real amplitudes, and
-
-- ``factors(configurations, dtype)``: a tree like that of the parameters. For each
-  leaf, taken as a stack of matrices, it has two arrays ``[matrix, row, term, :]``
-  whose outer products, summed over the terms, are the gradient on a row;
-- ``single_gram(pairs)``, the Gram matrix of those gradients in single precision.
-"""
+"""Models that bring compiled code of their own, for sampled work on one CPU."""
 
 from typing import Any
 
@@ -17,8 +7,8 @@ from netket.utils import timing
 from netket.vqs import VariationalState
 from scipy.linalg import blas
 
-from netket_irl.montecarlo.amplitudes import compiled_twin
 from netket_irl.montecarlo.rows import Connections
+from netket_irl.montecarlo.twins import UpdatingTwin, compiled_twin
 from netket_irl.step import StepOptions
 from netket_irl.tangent.jacobian import GramJacobian, Rows
 from netket_irl.tangent.network import Network
@@ -46,7 +36,7 @@ class CompiledNetwork(Network):
         self._on_host = state.model.on_host
         twin = self.at(self.theta)
         self.rounding = max(self.epsilon, twin.rounding)
-        self.is_dense = hasattr(twin, "gradients")
+        self.is_dense = isinstance(twin, UpdatingTwin)
 
     def leaves(self, theta: np.ndarray) -> list[np.ndarray]:
         """The leaves of the parameters, as views."""

@@ -6,8 +6,8 @@ from backflow_cases import energy_of, exact, hydrogens
 
 import netket_irl as irl
 from netket_irl.driver import stopping
-from netket_irl.driver.stopping import has_settled
 from netket_irl.engines.backflow import training as backflow_training
+from netket_irl.engines.backflow.trends import has_settled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Whether the accuracy")
 

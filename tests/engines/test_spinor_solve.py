@@ -24,7 +24,7 @@ from netket_irl.mean_fields import starts
 from netket_irl.models.spinor.module import across_the_axis
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.densities import WideBlock
+from netket_irl.properties.sampled_density import SampleBlock
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*WARNING. Initializing")
 RING = nk.graph.Chain(8)
@@ -125,7 +125,10 @@ def test_a_wide_blocks_terms_sum_to_the_exact_properties():
         product = nk.operator.FermionOperator2nd(space, list(terms), [1.0] * len(terms))
         return np.vdot(vector, matrix_of(product) @ vector)
 
-    blocks, weights = [WideBlock(x[None], log_psi, 4) for x in states], abs(vector) ** 2
+    blocks, weights = (
+        [SampleBlock(x[None], log_psi, 4) for x in states],
+        abs(vector) ** 2,
+    )
     one_body = np.tensordot(weights, [block.one_body() for block in blocks], 1)
     for p, q in [(0, 3), (6, 5), (1, 1)]:
         expected = mean(f"{p}^ {q}")

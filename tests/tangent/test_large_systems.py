@@ -157,7 +157,7 @@ def test_the_gain_of_a_long_step_is_that_of_the_product_state():
 
 @pytest.mark.slow
 def test_a_run_whose_chains_fall_into_a_false_peak_goes_back(monkeypatch):
-    monkeypatch.setattr(safeguard, "HAVEN_STEPS", 2)
+    monkeypatch.setattr(safeguard, "FALLBACK_STEPS", 2)
     state = state_of(model=Product())
     driver, _ = run(RING, state, 4, adaptive_samples=False)
     before = driver.energy

@@ -74,9 +74,10 @@ class Costs(NamedTuple):
         now, needed = time.monotonic(), self.sample * FIRST_WORK + ending
         needed += FIRST_SAMPLES * self.steering
         if archive.agreed(needed > max(options.deadline - now, 0) + GRACE):
+            total = now - options.began + needed
             raise InputError(
-                f"A backflow of this size needs about {now - options.began + needed:.0f}"
-                f" s for its set-up, one step and its energy, but has "
-                f"{options.seconds:.3g} s. Raise max_time (--max-time) to several times "
-                "that for each state, or give steps instead."
+                f"A backflow of this size needs about {total:.0f} s for its set-up, "
+                f"one step and its energy, but has {options.seconds:.3g} s. Raise "
+                "max_time (--max-time) to several times that for each state, or give "
+                "steps instead."
             )

@@ -73,6 +73,9 @@ class BackflowEngine(Engine):
         fix = "Do without, or use model='arnn' (--model arnn)."
         replace(system, total_spin=None).refuse_pin("A backflow", fix)
 
+    def electrons_for(self, system: System) -> tuple[int, int]:
+        return steered(system).n_electrons
+
     def prepared(self, system: System) -> System:
         return steered(localised(system))
 

@@ -139,8 +139,8 @@ def _entered(
             break
     if options.pin and not drivers:
         raise InputError(
-            f"No state of these fermions with a low total spin has {options.pin.words}. "
-            "Pin another sector."
+            "No state of these fermions with a low total spin has "
+            f"{options.pin.words}. Pin another sector."
         )
     return drivers, step_time
 

@@ -19,8 +19,8 @@ from netket_irl.hamiltonian.spaces import fermions_of
 from netket_irl.limits import require_memory
 from netket_irl.models import SpinorBackflow
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.densities import WideBlock
 from netket_irl.montecarlo.energy import fresh_samples, sample_energy
+from netket_irl.montecarlo.sums import standard_error
 from netket_irl.properties.readout import Measured, Readout
 from netket_irl.properties.sampled_density import SampleBlock
 from netket_irl.selected_ci.eigenstates import SparseState
@@ -86,7 +86,7 @@ class SampledReadout(Readout):
     @cached_property
     def spin_squared(self) -> Measured:
         values = np.array([block.spin_squared() for block in self._blocks])
-        return Measured(float(values.mean()), float(values.std(ddof=1) / N_BLOCKS**0.5))
+        return Measured(float(values.mean()), float(standard_error(values)))
 
     @cached_property
     def one_body(self) -> np.ndarray:
@@ -179,14 +179,10 @@ class SampledReadout(Readout):
         return SparseState(keys, vector / length), float(top + np.log(length))
 
     @cached_property
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[SampleBlock]:
         """Whole chains, or long runs of one, so that the blocks are independent."""
         state, n_chains = self._state, self._state.sampler.n_chains
         unit = int(np.lcm(n_chains, N_BLOCKS))
         length = -(-self._n_samples // unit) * unit // n_chains
         blocks = fresh_samples(state, length).reshape(N_BLOCKS, -1, state.hilbert.size)
-        if not self._is_plain:
-            return [
-                WideBlock(x, self._log_psi, state.hilbert.n_orbitals) for x in blocks
-            ]
-        return [SampleBlock(samples, self._log_psi) for samples in blocks]
+        return [SampleBlock(x, self._log_psi, state.hilbert.n_orbitals) for x in blocks]

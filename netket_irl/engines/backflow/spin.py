@@ -17,8 +17,8 @@ from netket_irl.hamiltonian.system import LATTICE
 from netket_irl.mean_fields import Start, starts
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.densities import WideBlock
 from netket_irl.montecarlo.energy import fresh_samples
+from netket_irl.properties.sampled_density import SampleBlock
 from netket_irl.tangent.sampled.steered import GOAL, PENALTY, SteeredStep
 
 # Further from any S (S + 1), a molecule's state is a mixture of spins.
@@ -133,5 +133,5 @@ def warn_of_mixed_spins(trained: Trained) -> None:
 def _spin_squared(state: nk.vqs.MCState, n_samples: int = N_SAMPLES) -> float:
     x = fresh_samples(state, -(-n_samples // state.sampler.n_chains))
     given = amplitudes_of(state).log_psi, state.hilbert.n_orbitals
-    block = WideBlock(x.reshape(-1, x.shape[-1]), *given)
+    block = SampleBlock(x.reshape(-1, x.shape[-1]), *given)
     return archive.agreed(block.spin_squared())

@@ -11,8 +11,8 @@ from netket.utils import struct
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.progress import StepBar, step_bar
-from netket_irl.driver.stopping import has_settled
 from netket_irl.engines.backflow.spin import is_still_mixed
+from netket_irl.engines.backflow.trends import has_settled, has_stalled
 from netket_irl.engines.base import Job
 from netket_irl.engines.options import SolveOptions
 from netket_irl.files import PathLike, write_atomically
@@ -22,9 +22,6 @@ from netket_irl.tangent.sampled.allowance import set_samples
 
 # The first steps only travel, and need few samples.
 TRAVELLING_STEPS, FIRST_SAMPLES, LATER_SAMPLES = 40, 256, 512
-# A spinor backflow's samples double when its energy has not fallen by its noise over
-# the last third of the steps. That is looked at each time that the steps have doubled.
-FIRST_GROWTH = 100
 # Past this Jacobian, the Gram matrix of more samples would cost more than drawing them.
 MOST_ENTRIES = 2**25
 # A projection makes each step dearer, so it comes after this share of the run.
@@ -125,7 +122,7 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         if not isinstance(driver.state.model, SpinorBackflow):
             count = max(count, LATER_SAMPLES if step >= TRAVELLING_STEPS else 0)
         elif 2 * count * driver.state.n_parameters <= MOST_ENTRIES:
-            count *= 1 + _has_stalled(driver.outcome.energies)
+            count *= 1 + has_stalled(driver.outcome.energies)
         set_samples(driver.state, count)
 
     def on_step_end(self, step: int, log_data: dict, driver: Any) -> None:
@@ -153,12 +150,3 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         last_step, last_time = self.plain_until
         is_due = driver.step_count >= last_step or self._starts[-1] >= last_time
         return PROJECTION_DUE if is_due else ""
-
-
-def _has_stalled(energies: list[float]) -> bool:
-    known = np.array(energies)[np.isfinite(energies)]
-    periods, rest = divmod(len(known), FIRST_GROWTH)
-    if rest or periods.bit_count() != 1:
-        return False
-    older, newer = np.array_split(known[len(known) // 3 :], 2)
-    return older.mean() - newer.mean() < newer.std() / len(newer) ** 0.5

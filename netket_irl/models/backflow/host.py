@@ -13,6 +13,7 @@ from netket_irl.models.backflow import kernel
 from netket_irl.models.backflow.form import OWN_SCALE, Form
 from netket_irl.models.backflow.gram import gram_of
 from netket_irl.models.backflow.lanes import WIDTH
+from netket_irl.montecarlo.twins import FactoredTwin
 
 # Configurations in one task of a thread: a few milliseconds of work.
 TASK = 4096
@@ -22,14 +23,13 @@ GRADIENT_TASK = 128
 COPIES_OF_UNITS = 4
 
 
-class HostBackflow:
+class HostBackflow(FactoredTwin):
     """What the sampler and the sampled step use in place of the module, on a CPU.
 
     Amplitudes are in single precision. Their errors of about 1e-6 are a slightly
     different wavefunction, whose energy differs by far less than any error bar.
     """
 
-    rounding = float(np.finfo(np.float32).eps)
     single_gram = staticmethod(gram_of)
     evaluate_block = staticmethod(kernel.evaluate_block)
     workspace, width = staticmethod(kernel.workspace), WIDTH

@@ -13,6 +13,7 @@ import numpy as np
 from netket.utils import HashableArray
 
 from netket_irl import archive
+from netket_irl.arguments import require_size
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock.determinants import WORD_BITS
 from netket_irl.hamiltonian.from_netket import as_system
@@ -22,7 +23,7 @@ from netket_irl.models.backflow.form import Form
 from netket_irl.models.backflow.host import HostBackflow
 from netket_irl.models.backflow.neighbours import links_of, neighbours_of
 from netket_irl.models.backflow.start import lowest_field
-from netket_irl.montecarlo.checks import require_count
+from netket_irl.montecarlo.twins import TwinnedModel
 
 # Hidden units for each orbital; more gain little for their cost.
 N_HIDDEN = 12
@@ -36,7 +37,7 @@ DETERMINANT_SPREAD = 0.1
 BYTES_PER_PARAMETER = 100
 
 
-class FermionicBackflow(nn.Module):
+class FermionicBackflow(nn.Module, TwinnedModel):
     r"""Determinants whose orbitals depend on the configuration, with a Jastrow factor.
 
     .. math::
@@ -247,8 +248,8 @@ def _checked_matrix(name: str, given: Any, shape: tuple[int, int]) -> Any:
 
 def _checked_form(model: FermionicBackflow) -> Form:
     n, numbers = _sizes_of(model.hilbert)
-    require_count("n_hidden", model.n_hidden)
-    require_count("n_determinants", model.n_determinants)
+    require_size("n_hidden", model.n_hidden)
+    require_size("n_determinants", model.n_determinants)
     allowed: tuple[int, ...] = (-1, 0, 1) if numbers[0] == numbers[1] else (0,)
     if numbers[0] in (0, n):
         allowed = tuple(parity for parity in allowed if parity >= 0)
@@ -273,7 +274,7 @@ def _units_within(form: Form, n_parameters: int | None) -> int:
     """The most hidden units that `n_parameters` allow."""
     if n_parameters is None:
         return form.n_hidden
-    require_count("n_parameters", n_parameters)
+    require_size("n_parameters", n_parameters)
     fixed, least = (replace(form, n_hidden=count).n_parameters for count in (0, 1))
     if n_parameters < least:
         raise InputError(

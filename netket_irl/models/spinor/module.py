@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from netket_irl import archive
+from netket_irl.arguments import require_size
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.limits import require_memory
@@ -20,7 +21,7 @@ from netket_irl.models.spinor.form import SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.models.spinor.twin import SpinorTwin
-from netket_irl.montecarlo.checks import require_count
+from netket_irl.montecarlo.twins import TwinnedModel
 
 # Hidden units: a vector of the kernel, or half where many sites have their own.
 TIED_HIDDEN, OWN_HIDDEN = 32, 16
@@ -35,7 +36,7 @@ MOST_FREE_ENTRIES, CLASSES_PER_SITE = 1024, 4
 BYTES_PER_PARAMETER = 1200
 
 
-class SpinorBackflow(nn.Module):
+class SpinorBackflow(nn.Module, TwinnedModel):
     r"""One determinant of all fermions, whose orbitals span both spins.
 
     .. math::
@@ -57,7 +58,6 @@ class SpinorBackflow(nn.Module):
 
     hilbert: nk.hilbert.SpinOrbitalFermions
     form: SpinorForm
-    # Asks the sampled step to keep a mean of the parameters.
     is_averaged = True
 
     @classmethod
@@ -104,7 +104,7 @@ class SpinorBackflow(nn.Module):
         owners = np.arange(n) if own_weights else sites.site_classes
         if n_hidden is None:
             n_hidden = TIED_HIDDEN if owners.max() < 2 else OWN_HIDDEN
-        require_count("n_hidden", n_hidden)
+        require_size("n_hidden", n_hidden)
         if free_orbitals is None:
             free_orbitals = not (_is_symmetric(start, sites) or _is_large(start, sites))
         neighbours = sites.neighbours()

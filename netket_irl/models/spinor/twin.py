@@ -12,6 +12,7 @@ from netket_irl.limits import require_memory
 from netket_irl.models.spinor import kernel
 from netket_irl.models.spinor.form import HIDDEN_SCALE, SpinorForm
 from netket_irl.models.spinor.vectors import WIDTH
+from netket_irl.montecarlo.twins import UpdatingTwin
 
 # In one task of a thread, a few milliseconds of work: amplitudes, gradients, chains.
 TASK, GRADIENT_TASK, CHAIN_TASK = 8192, 32, 32
@@ -20,14 +21,11 @@ CACHE_LINE = 64
 FALSE_RISE = 1.0
 
 
-class SpinorTwin:
+class SpinorTwin(UpdatingTwin):
     """What samplers and the sampled step use in place of the module, on a CPU.
 
     Amplitudes are in single precision, with relative errors of about 1e-5.
     """
-
-    rounding = float(np.finfo(np.float32).eps)
-    can_update = True
 
     def __init__(self, form: SpinorForm, parameters: Mapping[str, Any]) -> None:
         self._form, self._plan = form, _plan_of(form)

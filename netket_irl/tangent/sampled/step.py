@@ -10,6 +10,7 @@ import numpy as np
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.montecarlo.hermiticity import require_hermitian
+from netket_irl.montecarlo.twins import TwinnedModel
 from netket_irl.montecarlo.whole_space import count_states
 from netket_irl.step import Memory, Proposal, PyTree, Step, StepOptions, StepReport
 from netket_irl.tangent.compiled import (
@@ -72,7 +73,9 @@ class SampledStep(Step):
         self._options = options
         is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
         self._n_states = count_states(state.hilbert) if is_discrete else np.inf
-        self._is_averaged = getattr(state.model, "is_averaged", False)
+        self._is_averaged = (
+            isinstance(state.model, TwinnedModel) and state.model.is_averaged
+        )
         self._mode_of = ModeCache()
         self._history = History()
         self._lower = LowerStates(orthogonal_to)
@@ -279,7 +282,7 @@ def suits_a_block(network: Network) -> bool:
     Nor can a metric in single precision resolve those.
     """
     is_complex = all(dtype.kind == "c" for dtype in network.model.dtypes)
-    return not (is_complex or getattr(network, "is_dense", False))
+    return not (is_complex or isinstance(network, CompiledNetwork) and network.is_dense)
 
 
 def did_harm(last: LastStep, theta: np.ndarray, batch: Batch) -> bool:
