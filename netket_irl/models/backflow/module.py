@@ -47,7 +47,8 @@ class FermionicBackflow(nn.Module, TwinnedModel):
     small hidden layer, which sees the orbitals near it, and gives its row of :math:`B`
     and its part of :math:`w`. :math:`J` is quadratic in all of the occupations and the
     double occupations. With a spin parity :math:`p`, the state is
-    :math:`f(\alpha, \beta) + p f(\beta, \alpha)`. Amplitudes are real.
+    :math:`f(\alpha, \beta) + p f(\beta, \alpha)`. Amplitudes are real. An orbital's
+    neighbours are those most strongly linked to it, as many as hold about 12 electrons.
 
     Attributes:
         hilbert: Spin-1/2 fermions, with a fixed number of each spin.

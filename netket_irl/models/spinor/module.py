@@ -46,7 +46,10 @@ class SpinorBackflow(nn.Module, TwinnedModel):
     layer, which sees those sites, gives the amounts :math:`B` and a log weight
     :math:`w`. :math:`J` is quadratic in the sites' charge, spin and evenness. The state
     is a sum of :math:`f` over images of :math:`x`. Above half filling, holes take the
-    fermions' place. Build it with :meth:`for_problem`.
+    fermions' place. A magnetic order starts across the axis of the spins, so that the
+    Jastrow factor gives spin waves. Sites that a translation relates share their
+    weights. Amplitudes are complex if the hopping or the orbitals are. Build it with
+    :meth:`for_problem`.
 
     Example:
         >>> import netket as nk
