@@ -177,7 +177,7 @@ class _RoughSearch:
             mean = self._group.averaged(state.density)
             marks.append(
                 {
-                    "cut": other.level - state.energy,
+                    "cut": float(other.level - state.energy),
                     "energy": state.energy,
                     "spin_squared": state.spin_squared,
                     "density": active.T @ mean @ active,

@@ -127,6 +127,9 @@ def _candidates(points: np.ndarray, order: int) -> Iterator[np.ndarray]:
     radii = np.linalg.norm(points, axis=1)
     peers = (points[abs(radii - x) < 2 * LOOSE] for x in np.linalg.norm(pair, axis=1))
     for (a, b), sign in product(product(*peers), (1, -1)):
+        # A pair at another angle can lead to an operation too, which would count twice.
+        if abs(np.linalg.norm(a - b) - np.linalg.norm(pair[0] - pair[1])) > 4 * LOOSE:
+            continue
         images = np.array([a, b, sign * np.cross(a, b)])
         yield scipy.linalg.polar(images.T @ np.array([*pair, np.cross(*pair)]))[0]
 

@@ -85,11 +85,11 @@ def table(found: dict[str, Any]) -> str:
     """What ``states`` prints."""
     rows = found["states"]
     has_cut, has_fci = "gap_truncation" in rows[0], any("compare" in x for x in rows)
-    header = f"{'<S^2>':>6}{'irrep':>14}{'network (Ha)':>18}{'+-':>8}"
+    header = f"{'<S^2>':>6}{'irrep':>16}{'network (Ha)':>18}{'+-':>8}"
     header += f"{'gap (eV)':>19}{'gap (kcal/mol)':>19}"
     lines = [header + f"{'cut (eV)':>10}" * has_cut + f"{'FCI':>18}" * has_fci]
     for row in rows:
-        line = f"{row['s2']:>6.3f}{printing.label_of(row):>14}"
+        line = f"{row['s2']:>6.3f}{printing.label_of(row):>16}"
         line += f"{row['energy']:>18.10f}{row['energy_error']:>8.1g}"
         for unit, digits in zip(UNITS, (4, 3)):
             gap, error = row[f"gap_{unit}"], row[f"gap_error_{unit}"]

@@ -126,3 +126,17 @@ def test_the_refusal_of_a_split_names_a_space_that_works():
     assert (
         irl.Molecule.builtin("N2", basis="6-31g", active_space=(4, 4)).n_orbitals == 4
     )
+
+
+@pytest.mark.parametrize(("n", "charge", "space"), [(5, 0, (3, 4)), (6, 1, (3, 4))])
+def test_a_typed_rings_radical_keeps_its_degenerate_level(n, charge, space):
+    """Pairs of atoms at several angles lead to one operation, which must count once."""
+    turns, radius = np.exp(2j * np.pi * np.arange(n) / n), 0.7 / np.sin(np.pi / n)
+    atoms = [
+        (name, np.round([x.real, x.imag, 0], 4))
+        for name, length in (("C", radius), ("H", radius + 1.08))
+        for x in length * turns
+    ]
+    molecule = irl.Molecule(atoms, charge=charge, spin=1, active_space=space)
+    first, second = irl.solve_states(molecule, 2)
+    assert second.energy - first.energy < 1e-4 and first.degeneracy == 2

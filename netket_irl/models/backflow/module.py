@@ -92,9 +92,10 @@ class FermionicBackflow(nn.Module, TwinnedModel):
         n_determinants: int = 1,
         spin_parity: int | None = None,
     ) -> "FermionicBackflow":
-        """A model that starts from the lowest mean field of the molecule's integrals.
+        """A model that starts from a mean field of the molecule's integrals.
 
-        That field breaks the spin symmetry if it is then lower.
+        That field breaks the spin symmetry if it is then lower. The search is short,
+        and can miss a lattice's magnetic order, which :class:`SpinorBackflow` finds.
 
         Args:
             molecule: A :class:`netket_irl.Molecule`, best in local orbitals, or a

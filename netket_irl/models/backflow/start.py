@@ -1,4 +1,7 @@
-"""The lowest unrestricted mean field of some integrals, in whatever orbitals."""
+"""A low unrestricted mean field of some integrals, in whatever orbitals.
+
+It decides a model's spin parity, so stored weights need it to stay as it is.
+"""
 
 from dataclasses import dataclass
 
