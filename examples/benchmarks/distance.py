@@ -1,9 +1,8 @@
-"""Whether ``refine``'s distance holds the truth, on 40 states with exact answers.
+"""How much of the true distance ``refine``'s bounds gain, on 40 small states.
 
     python examples/benchmarks/distance.py
 
-Ten problems are each trained from two seeds, and judged early and late. One seed's
-states set the multiple of the rule of thumb, and the other's test it.
+Ten problems are each trained from two seeds, and judged early and late.
 """
 
 import warnings
@@ -18,7 +17,6 @@ from two_dimensions import lattice_operator
 import netket_irl as irl
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.refinement.refined import MULTIPLE
 
 STEPS, SECONDS, SMALL = (15, 60), 4, nn.initializers.normal(0.05)
 
@@ -107,14 +105,16 @@ def described(found: dict[str, Any]) -> str:
     least, most = found["distance"]
     ratio = found["truth"] / (found["network"]["mean"] - min(bounds))
     words = f"{ratio:.1f}" + " exact" * found["has_exact_distance"]
-    return words + " MISSED" * (not least <= found["truth"] <= most)
+    return words + " MISSED" * (
+        not least <= found["truth"] <= (np.inf if most is None else most)
+    )
 
 
 def ratios(cache: Cache) -> str:
     runs = {name: cache.get(name, judged, name, isolated=False) for name in PROBLEMS}
     header = [f"seed {seed}, {steps} steps" for seed in (0, 1) for steps in STEPS]
     rows = [[name, *map(described, found)] for name, found in runs.items()]
-    return f"The multiple is {MULTIPLE}.\n\n{table(['problem', *header], rows)}"
+    return table(["problem", *header], rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netket_irl.montecarlo.amplitudes import Amplitudes
 from netket_irl.montecarlo.rows import Connections, RowSource
 
 # Rows this short are summed whole: drawing would save little of a step's time.
@@ -17,6 +18,8 @@ MOST_ELEMENTS = 2**23
 NOISE_SHARE = 0.25
 # The noise has heavy tails, so a step follows it only by this power, and this factor.
 STEERING_POWER, MAX_STEERING = 0.15, 1.25
+# The first cutoff is found on this many rows, by halving it at most this often.
+TRIAL_ROWS, MAX_HALVINGS = 128, 7
 
 
 @dataclass(frozen=True)
@@ -59,3 +62,17 @@ class Drawing:
         most = MAX_STEERING if n_elements > FEWEST_ELEMENTS * len(links.own) else 1.0
         factor = max(min(factor, most), least)
         return Drawing(self.cutoff * factor, self.n_batches + 1)
+
+
+def calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawing:
+    """Fine enough for this state: one coarse batch would outweigh many good ones."""
+    rows = samples[:: max(len(samples) // TRIAL_ROWS, 1)]
+    drawing = Drawing().started(source, rows)
+    for _ in range(MAX_HALVINGS if drawing.cutoff else 0):
+        links = drawing.rows(source, rows, np.ones(len(rows), int))
+        local, noise = links.local_energies_and_noise(links.evaluated(psi))
+        # Steering does the rest.
+        if not noise.mean() > NOISE_SHARE * local.var():
+            return Drawing(drawing.cutoff, drawing.n_batches + 1)
+        drawing = Drawing(drawing.cutoff / 2, drawing.n_batches + 1)
+    return drawing

@@ -10,11 +10,14 @@ import numpy as np
 from netket_irl import archive
 from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
-from netket_irl.montecarlo.amplitudes import Amplitudes, amplitudes_of
+from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import require_squared_sampling
-from netket_irl.montecarlo.drawing import NOISE_SHARE, Drawing
-from netket_irl.montecarlo.rows import RowSource, rows_of
+from netket_irl.montecarlo.drawing import calibrated
+from netket_irl.montecarlo.moments import UNDERSTATED, Moments
+from netket_irl.montecarlo.reading import RowReader
+from netket_irl.montecarlo.rows import RowSource, distinct, rows_of
 from netket_irl.montecarlo.sums import standard_error
+from netket_irl.montecarlo.survey import Survey
 
 # Samples of each chain that are dropped, since the chains knew other parameters.
 WARM_UP = 8
@@ -22,8 +25,9 @@ WARM_UP = 8
 BATCH = 1024
 # With fewer batches, rare large local energies are missing from the error bar too.
 MIN_BATCHES = 4
-# The first cutoff is found on this many rows, by halving it at most this often.
-TRIAL_ROWS, MAX_HALVINGS = 128, 7
+# If a smaller share of the samples is distinct, a network can be exact on all that they
+# meet, and wrong beside them. So many batches of paths then look there.
+DISTINCT_SHARE, PATH_BATCHES = 0.9, 2
 # A single chain has no others to compare with, so each batch is cut into so many runs.
 N_RUNS = 8
 
@@ -48,7 +52,8 @@ def sample_energy(
 
     It takes 4,096 samples at least, and any discrete Hermitian operator. Every sample
     draws its own elements, so the spread of the chains' means holds all of the noise
-    and any autocorrelation. The state's own chains stay where they are.
+    and any autocorrelation. Where samples repeat, the bar also covers large local
+    energies that are too rare to be met. The state's own chains stay where they are.
     """
     deadline, source = time.monotonic() + seconds, rows_of(operator)
     require_squared_sampling(state)
@@ -62,14 +67,26 @@ def sample_energy(
     length, n_runs = -(-BATCH // n_chains), n_chains if n_chains > 1 else N_RUNS
     first = second = nk.stats.OnlineStats(n_runs, float, max_lag=0)
     warm_up, n_batches = 0 if state.sampler.is_exact else WARM_UP, 0
+    whole = 0.0, 0.0
+
+    def estimate() -> EnergyEstimate:
+        (mean, error), (square, square_error) = map(_mean_and_error, (first, second))
+        variance = max(square - mean**2, 0), square_error
+        if whole[0] > UNDERSTATED * variance[0]:
+            variance, count = whole, n_batches * length * n_chains
+            error = max(error, (whole[0] / count) ** 0.5)
+        return EnergyEstimate(centre + mean, error, *variance)
+
     while n_batches < MIN_BATCHES or archive.agreed(
-        bool(_mean_and_error(first)[1] > target_error and time.monotonic() < deadline)
+        bool(estimate().error > target_error and time.monotonic() < deadline)
     ):
         discarded = 0 if n_batches else warm_up
         drawn = state.sample(chain_length=length, n_discard_per_chain=discarded)
         samples = devices.to_host(drawn).reshape(-1, state.hilbert.size)
         if not n_batches:
             drawing = calibrated(source, psi, samples)
+            if len(distinct(samples)[0]) < DISTINCT_SHARE * len(samples):
+                whole = _whole_variance(state, source, length)
         links = drawing.rows(source, samples, np.ones(len(samples), int))
         local, noise = links.local_energies_and_noise(links.evaluated(psi))
         if not n_batches:
@@ -79,8 +96,7 @@ def sample_energy(
         second = second.update((abs(local - centre) ** 2 - noise).reshape(n_runs, -1))
         drawing = drawing.steered(links, noise.mean(), local.var())
         n_batches += 1
-    (mean, error), (square, square_error) = map(_mean_and_error, (first, second))
-    return EnergyEstimate(centre + mean, error, max(square - mean**2, 0), square_error)
+    return estimate()
 
 
 def fresh_samples(state: nk.vqs.MCState, length: int) -> np.ndarray:
@@ -95,18 +111,17 @@ def fresh_samples(state: nk.vqs.MCState, length: int) -> np.ndarray:
     return np.concatenate(pieces, axis=1)[:, -length:]
 
 
-def calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawing:
-    """Fine enough for this state: one coarse batch would outweigh many good ones."""
-    rows = samples[:: max(len(samples) // TRIAL_ROWS, 1)]
-    drawing = Drawing().started(source, rows)
-    for _ in range(MAX_HALVINGS if drawing.cutoff else 0):
-        links = drawing.rows(source, rows, np.ones(len(rows), int))
-        local, noise = links.local_energies_and_noise(links.evaluated(psi))
-        # Steering does the rest.
-        if not noise.mean() > NOISE_SHARE * local.var():
-            return Drawing(drawing.cutoff, drawing.n_batches + 1)
-        drawing = Drawing(drawing.cutoff / 2, drawing.n_batches + 1)
-    return drawing
+def _whole_variance(
+    state: nk.vqs.MCState, source: RowSource, length: int
+) -> tuple[float, float]:
+    """With what lies where no sample goes, and its error."""
+    reader = RowReader(source, amplitudes_of(state), 0, np.inf)
+    survey = Survey(state, reader, length)
+    survey.advance(may_draw=True)
+    moments = Moments(survey)
+    for _ in range(PATH_BATCHES):
+        moments.advance()
+    return moments.variance()
 
 
 def _mean_and_error(sums: nk.stats.OnlineStats) -> tuple[float, float]:

@@ -22,6 +22,8 @@ from netket_irl.montecarlo.survey import Survey
 SAMPLES_PER_PATH = 4
 # The squared local energy is a control variate up to so many variances.
 LARGEST_CONTROL = 25.0
+# Samples understate a variance that is so many times what they show.
+UNDERSTATED = 2.0
 
 
 class _Points(NamedTuple):
@@ -52,7 +54,6 @@ class Moments:
 
     Attributes:
         reach: The mean sum of a row's hops, by size.
-        has_hops: Whether the samples have any.
     """
 
     def __init__(self, survey: Survey) -> None:
@@ -61,7 +62,7 @@ class Moments:
         self._centre, self._cap = figures.energy, LARGEST_CONTROL * figures.variance
         self._sums = ChainSums(len(survey.samples))
         (reach,) = self._reader.map(_reach, survey.samples[:, -1])
-        self.reach, self.has_hops = float(reach.mean()) or 1.0, bool(reach.any())
+        self.reach = float(reach.mean()) or 1.0
 
     def __len__(self) -> int:
         return len(self._sums)

@@ -8,8 +8,7 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.montecarlo.amplitudes import Amplitudes, double
-from netket_irl.montecarlo.drawing import FEWEST_ELEMENTS
-from netket_irl.montecarlo.energy import calibrated
+from netket_irl.montecarlo.drawing import FEWEST_ELEMENTS, calibrated
 from netket_irl.montecarlo.rows import Connections, RowSource
 
 # The elements of one part. Even a slow model takes only seconds for them.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import netket as nk
 import numpy as np
 
-from netket_irl.montecarlo.moments import Moments
+from netket_irl.montecarlo.moments import UNDERSTATED, Moments
 from netket_irl.montecarlo.survey import Figures, Survey
 from netket_irl.refinement.v_score import VScale
 
@@ -15,12 +15,14 @@ FEWEST_BATCHES = 3
 CONTRADICTION = 5.0
 # New chains that stay lower than the state's own by this many have not reached them.
 UNREACHED = 3.0
-# A variance is understated by the first factor with so many errors to spare, or by the
-# second whatever they are: flat chains may have met a peak only once.
-UNDERSTATED, SPARE, FAR_UNDERSTATED = 2.0, 2.0, 10.0
+# A variance is understated with so many errors to spare, or by this factor whatever
+# they are: flat chains may have met a peak only once.
+SPARE, FAR_UNDERSTATED = 2.0, 10.0
 # Chains are stuck if their means spread by this share of what single samples do, and
 # the new ones have an error bar so many times smaller.
 STUCK_SHARE, STUCK_ERRORS = 0.6, 2.0
+# Chains have not mixed if their memory is above so many links, and this share of all.
+LONG_MEMORY, MEMORY_SHARE = 24, 0.05
 # Weights whose logarithms have this spread keep about a tenth of the samples' worth.
 WEIGHT_SPREAD = 1.5
 # Flatter chains would spend all their time where the state has nothing.
@@ -44,6 +46,23 @@ def flattest_power(own: Survey) -> float:
     """The lowest whose samples can still be weighed back, which rises with the size."""
     spread = own.figures()[0].height_spread
     return max(2 - WEIGHT_SPREAD / max(spread, 1.0), LEAST_POWER)
+
+
+def unseen_error(moments: Moments) -> float:
+    """What the energy's error has beyond the chains' own bar, in quadrature.
+
+    Samples may miss rare large local energies. And the shares of chains that are stuck
+    in different places say nothing of those places' weights.
+    """
+    survey, variance, least = moments.survey, moments.variance()[0], 0.0
+    (shown, bars), (n_chains, length) = survey.figures(), survey.samples.shape[:2]
+    if variance > UNDERSTATED * shown.variance:
+        least = variance / survey.n_effective
+    between = min(bars.energy**2 * n_chains, shown.variance)
+    share = max(LONG_MEMORY / (len(survey.sums) * length), MEMORY_SHARE)
+    if between > share * shown.variance:
+        least = max(least, between)
+    return max(least - bars.energy**2, 0.0) ** 0.5
 
 
 def compared(own: Moments, flat: Survey, variance: float | None = None) -> Finding:

@@ -12,11 +12,9 @@ class Bound(NamedTuple):
         gain_error: The error of its fall from the network's energy, if the two share
             their samples.
         doubt: Why it may lie above the ground state's; empty if it is that.
-        is_misled: Whether a far lower state may have been missed, for that reason.
     """
 
     energy: float
     error: float
     doubt: str
     gain_error: float | None = None
-    is_misled: bool = False

@@ -38,6 +38,8 @@ CARRIED_SPREAD = 0.3
 PHASE_ROUNDING = 1e-4
 # Phases whose mean has this length are stray. In a sector that needs them, they cancel.
 COHERENT = 0.9
+# A guide can be so poor that a weight overflows. The bound is then withheld.
+HEAVIEST = 1e100
 
 SIGNS = "the network's signs or phases were held fixed"
 UNSETTLED = "it was still falling; raise max_time"
@@ -116,6 +118,7 @@ class Population:
         place = links.configurations[links.own]
         return _Walkers(local, hops.reduced(rates), place, target)
 
+    @np.errstate(over="ignore")
     def advance(self) -> None:
         """Move all walkers through one interval, and comb them."""
         walkers, rng = _Walkers(*map(np.array, self._walkers)), self._reader.rng
@@ -141,6 +144,7 @@ class Population:
             arrived = self._reader.map(self._look, walkers.target[moving])
             for array, values in zip(walkers, arrived):
                 array[moving] = values
+        weights, dwelt = np.minimum([weights, dwelt], HEAVIEST)
         age = (len(self._record) + 1) / FIRST_INTERVALS
         is_due = age >= AGEING ** np.log2(count / FIRST_WALKERS)
         kept = combed(weights, min(count * (1 + is_due), MOST_WALKERS), rng)

@@ -10,10 +10,6 @@ from netket_irl.refinement.bound import Bound
 
 # Each end of the distance allows for so many standard errors.
 ALLOWANCE = 3.0
-# The true distance over the best gain. See `examples/benchmarks/distance.py`.
-MULTIPLE = 5.0
-# A gain below this share of the energy is the rounding of single precision.
-NO_GAIN = 1e-6
 NAMES = {"network": "Network", "lanczos": "Lanczos step", "fixed_node": "Fixed node"}
 DOUBTED = "the audit has not passed the network"
 
@@ -33,11 +29,10 @@ class Refined:
         is_exact: Whether `fixed_node` is the ground-state energy: it met no sign
             problem, had settled, and walkers from unrelated starts found nothing lower.
         distance: The least and the most by which `network` lies above the ground
-            state. The most is a rule of thumb, unless `has_exact_distance`. It is
-            infinite if unknown.
+            state. The most is unknown, and infinite, unless `has_exact_distance`: a
+            network near an excited state gains little, however high it lies.
         has_exact_distance: Whether both ends come from the ground-state energy.
-        notes: By an energy's name, why it is missing or what it is. Under
-            ``"distance"``, why the most is unknown.
+        notes: By an energy's name, why it is missing or what it is.
     """
 
     network: nk.stats.Stats | None = None
@@ -65,6 +60,9 @@ class Refined:
         """:meta private:"""
         stats = {k: plain[k] and nk.stats.Stats(**plain[k]) for k in NAMES}
         ends = [math.inf if x is None else x for x in plain["distance"] or ()]
+        # Older files hold a guess at the most.
+        if ends and not plain["has_exact_distance"]:
+            ends[1] = math.inf
         distance = tuple(ends) or None
         fields: dict[str, Any] = plain | stats | {"distance": distance}
         return cls(**fields)
@@ -91,15 +89,11 @@ class Refined:
         words = "unknown"
         if self.distance:
             least, most = self.distance
-            words = f"at least {least:.3g}, and by a rule of thumb at most {most:.3g}"
+            above = f"{unit} above the ground state"
+            words = f"at least {least:.3g}{above}; the most is unknown"
             if self.has_exact_distance:
                 ends = dict.fromkeys([f"{least:.3g}", f"{most:.3g}"])
-                words = " to ".join(ends)
-            elif most == math.inf:
-                words = f"at least {least:.3g}"
-            words += f"{unit} above the ground state"
-            if why := self.notes.get("distance"):
-                words += f"; the most is unknown, since {why}"
+                words = " to ".join(ends) + above
         return [*rows, ("Distance", words)]
 
     def __repr__(self) -> str:
@@ -114,7 +108,6 @@ def refined_of(
     fixed_node: Bound | str,
     n_steps: int = 1,
     note: str = "",
-    is_frozen: bool = False,
 ) -> Refined:
     """A string stands for a missing bound, and says why. `note` is the audit's."""
     bounds, notes = {}, {"network": note} if note else {}
@@ -144,14 +137,7 @@ def refined_of(
     if gains:
         least = max(gain - ALLOWANCE * error for gain, error in gains)
         gain, error = max(gains, key=lambda pair: pair[0] - pair[1])
-        most = (gain + ALLOWANCE * error) * (1 if exact else MULTIPLE)
-        doubts = {x.doubt: True for x in bounds.values() if x.is_misled} | {
-            DOUBTED: note,
-            "the network is frozen": is_frozen,
-            "nothing lower was found": least <= NO_GAIN * abs(network.mean),
-        }
-        if not exact and (why := next((k for k, x in doubts.items() if x), "")):
-            most, notes["distance"] = math.inf, why
+        most = gain + ALLOWANCE * error if exact else math.inf
         distance = max(least, 0.0), max(most, 0.0)
     stats = {k: nk.stats.Stats(x.energy, x.error) for k, x in bounds.items()}
     return Refined(

@@ -1,5 +1,6 @@
 """Shares the time among the audit, the Lanczos step and the projection."""
 
+import math
 import time
 import warnings
 from typing import Any
@@ -17,6 +18,7 @@ from netket_irl.refinement.audit import (
     compared,
     fault_of,
     flattest_power,
+    unseen_error,
 )
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.lanczos_step import lanczos_bound
@@ -166,7 +168,8 @@ class SampledRefinement:
         step, walkers = lanczos_bound(moments), self._projection
         shares: dict[Moments | Population, float] = {}
         network = moments.survey.figures()[1].energy
-        if isinstance(step, str) or max(step.error, network) > self._target:
+        error = np.inf if isinstance(step, str) else max(step.error, network)
+        if np.hypot(error, unseen_error(moments)) > self._target or error == np.inf:
             shares[moments] = 1.0
         if isinstance(walkers, Population):
             bound = walkers.bound()
@@ -174,7 +177,9 @@ class SampledRefinement:
                 is_behind = False
             else:
                 is_behind = bound.energy > step.energy
-            if self._is_rough(bound):
+            # A lower phase has walkers of its own.
+            judged = self._fixed_node()
+            if self._is_rough(bound if _is_lower(judged) else judged):
                 with_signs = BEHIND if is_behind else AHEAD
                 shares[walkers] = with_signs if walkers.has_signs else WITHOUT_SIGNS
         return shares
@@ -194,19 +199,15 @@ class SampledRefinement:
             names = "network", "lanczos", "fixed_node"
             return Refined(notes=dict.fromkeys(names, TOO_SHORT))
         values, errors = survey.figures()
-        variance = values.variance
+        variance, error = values.variance, errors.energy
         lanczos: Bound | str = TOO_SHORT
         if step is not None:
             variance, lanczos = step.variance()[0], lanczos_bound(step)
-        network = nk.stats.Stats(values.energy, errors.energy, variance)
-        return refined_of(
-            network,
-            lanczos,
-            self._fixed_node(),
-            note=self._note,
-            is_frozen=survey.frozen_on() is not None
-            or bool(step and not step.has_hops),
-        )
+            error = math.hypot(error, unseen := unseen_error(step))
+            if isinstance(lanczos, Bound):
+                lanczos = lanczos._replace(error=math.hypot(lanczos.error, unseen))
+        network = nk.stats.Stats(values.energy, error, variance)
+        return refined_of(network, lanczos, self._fixed_node(), note=self._note)
 
 
 def _is_lower(bound: Bound | str) -> bool:

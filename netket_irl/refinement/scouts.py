@@ -34,6 +34,8 @@ LESSONS, LESSON_INTERVALS = 2, 6
 UNSEEN = 0.01
 # A phase is lower if it is so by this many standard errors.
 LOWER = 4.0
+# Otherwise its lead beyond so many of its own may be a slow mode's, and is an error.
+DOUBTING = 2.0
 
 UNCONFIRMED = "walkers from unrelated starts have yet to agree; raise max_time"
 LOWER_PHASE = "walkers from unrelated starts found a lower phase"
@@ -89,7 +91,8 @@ class Scouts:
     def judged(self, own: Bound) -> Bound:
         """The projection of a network that met no sign problem, or a lower phase's."""
         if not self.is_ready:
-            return own._replace(doubt=UNCONFIRMED, is_misled=True)
+            return own._replace(doubt=UNCONFIRMED)
+        bias = 0.0
         for rival in self._rivals:
             if isinstance(found := rival.bound(), str):
                 continue
@@ -97,10 +100,13 @@ class Scouts:
             if found.energy < own.energy - noise:
                 # With signs left out, it may lie below every level.
                 kept = own if rival.has_signs else found
-                own = kept._replace(doubt=LOWER_PHASE, is_misled=True)
-        if not (self._is_reached or own.is_misled):
-            return own._replace(doubt=UNREACHED, is_misled=True)
-        return own
+                own = kept._replace(doubt=LOWER_PHASE)
+            elif not rival.has_signs:
+                bias = max(bias, own.energy - found.energy - DOUBTING * found.error)
+        if own.doubt == LOWER_PHASE:
+            return own
+        own = own._replace(error=math.hypot(own.error, bias))
+        return own if self._is_reached else own._replace(doubt=UNREACHED)
 
     def _run(self) -> Iterator[None]:
         psi, samples = self._survey.reader.psi, self._samples

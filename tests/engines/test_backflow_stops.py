@@ -1,6 +1,7 @@
 """A backflow's run that is stopped, short of time, too large, or not what was asked."""
 
 import signal
+from itertools import islice
 
 import netket as nk
 import numpy as np
@@ -12,7 +13,7 @@ from netket_irl.engines.backflow import engine as backflow
 from netket_irl.engines.backflow import launch as backflow_launch
 from netket_irl.engines.backflow import race as backflow_race
 from netket_irl.engines.backflow.costs import Costs
-from netket_irl.errors import InputError, IRLError, TooLargeError
+from netket_irl.errors import InputError, IRLError, TooLargeError, UnfinishedError
 
 RING = nk.graph.Chain(4)
 # Its ground state is a triplet, which the first start cannot reach.
@@ -111,3 +112,21 @@ def test_a_collapsed_state_is_refused_and_kept(tmp_path):
     ]
     np.testing.assert_allclose([x.energy for x in kept[:2]], [-1, 1], atol=1e-6)
     assert irl.load(tmp_path / "run.2").driver.step_count == kept[2].driver.step_count
+
+
+@pytest.mark.slow
+def test_an_eigenstate_above_the_lowest_level_is_refused(monkeypatch):
+    entrants = backflow_launch.entrants
+    monkeypatch.setattr(backflow_launch, "entrants", lambda *x: islice(entrants(*x), 1))
+    with pytest.raises(UnfinishedError, match="converged on a level .* too high"):
+        irl.solve(HUND, model="backflow", steps=30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("numbers", [(3, 2), (2,)])
+def test_the_level_of_a_pinned_momentum_is_that_of_its_sector(numbers):
+    """Under a flux, so that opposite momenta differ."""
+    operator = lattice(RING, numbers, phase=0.3)
+    wishes = {"graph": RING, "momentum": np.pi / 2, "steps": 60}
+    result = irl.solve(operator, **wishes)
+    assert result.converged and min(abs(levels(operator) - result.energy)) < 1e-5

@@ -11,6 +11,13 @@ from refine_cases import EXCHANGE, SPINS, peaked, spoilt, state_of
 
 import netket_irl as irl
 from netket_irl.errors import IRLWarning
+from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.energy import sample_energy
+from netket_irl.montecarlo.moments import Moments
+from netket_irl.montecarlo.reading import RowReader
+from netket_irl.montecarlo.rows import rows_of
+from netket_irl.montecarlo.survey import Survey
+from netket_irl.refinement.audit import unseen_error
 
 RING, FREE = nk.graph.Chain(10), nk.hilbert.Spin(0.5, 10)
 FLIPS = nk.sampler.MetropolisLocal(FREE, n_chains=32)
@@ -152,3 +159,33 @@ def test_a_state_that_the_audit_doubts_has_no_most_distance():
     with pytest.warns(IRLWarning, match="weight where its chains do not go"):
         found = refined(state, operator, 5)
     assert not found.is_exact and found.distance[1] == np.inf
+
+
+@pytest.mark.slow
+def test_chains_that_are_stuck_in_two_phases_widen_the_error():
+    operator = nk.operator.Ising(FREE, RING, h=1e-3, J=-1.0).to_local_operator()
+    operator += field_on([0.05] * 10)
+    moment = np.asarray(FREE.all_states()).sum(axis=1)
+    # Two deep wells, of which one has nearly all of the weight.
+    psi = np.exp(moment**2 / 4 - moment / 5 - 25)
+    energy = psi @ operator.to_dense() @ psi / (psi @ psi)
+    state = state_of(FLIPS, psi)
+    reader = RowReader(rows_of(operator), amplitudes_of(state), 0, np.inf)
+    (survey := Survey(state, reader, 64)).advance()
+    (moments := Moments(survey)).advance()
+    shown, bars = survey.figures()
+    assert 4 * bars.energy < shown.energy - energy < 2 * unseen_error(moments)
+
+
+def test_an_error_bar_covers_large_local_energies_that_no_sample_meets():
+    operator = spoilt("positive")[0]
+    matrix = np.asarray(operator.to_dense())
+    psi = abs(np.linalg.eigh(matrix)[1][:, 0])
+    # The lowest state on the likelier half is exact wherever samples go.
+    kept = np.flatnonzero(psi > np.median(psi))
+    psi[:] = 1e-7
+    psi[kept] = abs(np.linalg.eigh(matrix[np.ix_(kept, kept)])[1][:, 0])
+    variance = np.linalg.norm(matrix @ psi) ** 2 - (psi @ matrix @ psi) ** 2
+    found = sample_energy(state_of(EXCHANGE, psi), operator)
+    assert found.variance == pytest.approx(variance, rel=0.5)
+    assert found.error == pytest.approx((variance / 4096) ** 0.5, rel=0.3)

@@ -71,7 +71,7 @@ def test_samples_give_those_energies_and_hold_the_distance(kind):
     assert found.network.variance == pytest.approx(variance, rel=0.3)
     assert found.is_exact == found.has_exact_distance == (kind == "positive")
     assert 0 < found.distance[0] < exact[0] - exact[3] < found.distance[1]
-    assert ("rule of thumb" in str(found)) != found.is_exact
+    assert ("the most is unknown" in str(found)) != found.is_exact
     again = irl.Refined.from_dict(json.loads(json.dumps(found.to_dict())))
     assert str(again) == str(found)
 

@@ -28,6 +28,7 @@ from netket_irl.engines.backflow.ending import (
     warn_of_accuracy,
 )
 from netket_irl.engines.backflow.launch import first_driver
+from netket_irl.engines.backflow.levels import missed_level
 from netket_irl.engines.backflow.order import in_order
 from netket_irl.engines.backflow.race import SECTOR_ROUNDS, race_deadline, winner
 from netket_irl.engines.backflow.readout import fresh_ending
@@ -104,7 +105,14 @@ class BackflowEngine(Engine):
                     found,
                 )
         found = in_order(found, job)
-        for trained in found:
+        for index, trained in enumerate(found):
+            if fault := missed_level(trained, index, job.options.pin):
+                raise UnfinishedError(
+                    f"State {index} {fault}. Start afresh with more steps or another "
+                    "seed, or use model='arnn'. The error's results hold the states "
+                    "so far.",
+                    found[: index + 1],
+                )
             warn_of_mixed_spins(trained)
             warn_of_accuracy(trained)
         return found

@@ -154,8 +154,14 @@ def _local_energies(state: nk.vqs.MCState, operator: Any, x: np.ndarray) -> np.n
 def _ratios(state: nk.vqs.MCState, group: np.ndarray, x: np.ndarray) -> np.ndarray:
     """``[element, sample]``. The first element is the identity."""
     psi, logs = amplitudes_of(state), []
-    for inverse in np.argsort(group):
-        crossings = np.triu(inverse[:, None] > inverse, 1).astype(np.float32)
-        passed = (x @ crossings * x).sum(axis=1)
-        logs.append(psi.log_psi(x[:, np.argsort(inverse)]) + 1j * np.pi * (passed % 2))
+    for element in group:
+        images, is_odd = moved(x, element)
+        logs.append(psi.log_psi(images) + 1j * np.pi * is_odd)
     return np.exp(logs - logs[0])
+
+
+def moved(x: np.ndarray, element: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whence ``U_g psi`` takes its amplitudes on `x`, and 1 where it negates them."""
+    inverse = np.argsort(element)
+    crossings = np.triu(inverse[:, None] > inverse, 1).astype(np.float32)
+    return x[:, element], (x @ crossings * x).sum(axis=1) % 2

@@ -11,7 +11,7 @@ from netket_irl.hamiltonian.spin_penalty import PenalisedHamiltonian, excess_ter
 from netket_irl.hamiltonian.term_rows import TermRows
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.energy import calibrated
+from netket_irl.montecarlo.drawing import calibrated
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.step import Memory, Proposal, StepOptions
 from netket_irl.tangent.compiled import sampled_network
