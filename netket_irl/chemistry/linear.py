@@ -8,10 +8,8 @@ from pyscf import gto
 
 from netket_irl.chemistry import point_group
 from netket_irl.chemistry.basis_functions import mole_of
-from netket_irl.chemistry.states import irrep_of
+from netket_irl.chemistry.states import axial_momentum, irrep_of
 from netket_irl.errors import InputError
-from netket_irl.fock import angular_momentum
-from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.eigenstates import SparseState
@@ -30,9 +28,8 @@ SUBDUCED = {
 # shell's core is that far from round.
 LEAK = 1e-2
 TERMS = ("Sigma", "Pi", "Delta", "Phi")
-# A state's momentum is read from so many of its leading determinants. Its square may
-# then lie this far from a level's, which are at least 4 apart in one irrep.
-LEADING, PURE = 10_000, 0.5
+# A state's squared momentum may lie this far from a level's, which are 4 apart or more.
+PURE = 0.5
 
 
 def read_label(irrep: Any) -> tuple[int, str] | None:
@@ -59,11 +56,7 @@ def label_of(axial: int, abelian: str) -> str:
 
 def axial_of(generator: np.ndarray, state: SparseState, system: System) -> float:
     """The root of ``<Lz^2>``, for a state on determinants."""
-    kept = np.sort(np.argsort(-np.abs(state.vector))[:LEADING])
-    sector = Sector(len(generator), system.n_electrons)
-    operator = angular_momentum.squared([generator])
-    matrix = SetMatrix.from_integrals(operator, sector, state.keys[kept])
-    return abs(matrix.offset + matrix.quotient(state.vector[kept])) ** 0.5
+    return axial_momentum(generator, Sector(len(generator), system.n_electrons), state)
 
 
 def term_of(system: System, state: SparseState) -> str | None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from netket_irl.chemistry.states import has_pinned_momentum
 from netket_irl.errors import InputError
-from netket_irl.fock import angular_momentum, determinants
-from netket_irl.fock.matrix import SetMatrix
+from netket_irl.fock import determinants
 from netket_irl.fock.sector import Sector
-from netket_irl.hamiltonian.system import LINEAR_PIN, System
+from netket_irl.hamiltonian.system import System
 from netket_irl.selected_ci.probe import Candidate
 
 # Roots of other angular momenta lie between the wanted ones, but seldom so many.
@@ -48,20 +48,10 @@ def first_determinant(n_electrons: Sequence[int], n_orbitals: int) -> np.ndarray
 def rough_states(system: System, count: int) -> list[Candidate]:
     """Up to `count` of the lowest states that keep all pins, by a quick search."""
     problem = replace(system, origin={}).problem
-    if not (pin := system.origin.get(LINEAR_PIN)):
-        return problem.quick_states(count)
-    operator, size = angular_momentum.squared([pin["generator"]]), count
-
-    def is_wanted(state: Candidate) -> bool:
-        keys, vector = state.solution.state
-        matrix = SetMatrix.from_integrals(operator, state.sector, keys)
-        return (
-            abs(abs(matrix.offset + matrix.quotient(vector)) ** 0.5 - pin["axial"]) < 1
-        )
-
+    size = count
     while True:
         states = problem.quick_states(size)
-        found = list(filter(is_wanted, states))[:count]
+        found = [x for x in states if has_pinned_momentum(system, x)][:count]
         if len(found) == count or len(states) < size or size > MOST_ROOTS:
             return found
         size *= 2

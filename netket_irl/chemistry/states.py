@@ -5,15 +5,19 @@ import warnings
 import numpy as np
 
 from netket_irl.errors import IRLWarning
+from netket_irl.fock import angular_momentum
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
-from netket_irl.hamiltonian.system import System
+from netket_irl.hamiltonian.system import LINEAR_PIN, System
 from netket_irl.selected_ci.eigenstates import SparseState
+from netket_irl.selected_ci.probe import Candidate
 from netket_irl.selected_ci.problem import Problem
 
 MULTIPLETS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet")
 # A cut set leaves <S^2> within this of a multiplet's, and a whole sector within that.
 SPIN_IMPURITY, SPIN_ROUNDING = 0.5, 0.01
+# So many determinants tell an angular momentum from the next.
+LEADING = 10_000
 TOO_CLOSE = (
     "Another state lies too close to tell which is lower. Pin each irrep and spin with "
     "irrep and total_spin and compare their energies, or give an accuracy more time."
@@ -32,6 +36,23 @@ def spin_squared(sector: Sector, state: SparseState) -> float:
     """``<S^2>`` of a vector on a set."""
     matrix = SetMatrix.spin_squared(sector, state.keys)
     return matrix.offset + matrix.quotient(state.vector)
+
+
+def axial_momentum(generator: np.ndarray, sector: Sector, state: SparseState) -> float:
+    """The root of ``<Lz^2>``, from a vector's leading determinants."""
+    kept = np.sort(np.argsort(-np.abs(state.vector))[:LEADING])
+    operator = angular_momentum.squared([generator])
+    matrix = SetMatrix.from_integrals(operator, sector, state.keys[kept])
+    return abs(matrix.offset + matrix.quotient(state.vector[kept])) ** 0.5
+
+
+def has_pinned_momentum(system: System, found: Candidate) -> bool:
+    """Whether a rough state has the ``|M|`` of any linear label that is pinned."""
+    if not (pin := system.origin.get(LINEAR_PIN)):
+        return True
+    own = axial_momentum(pin["generator"], found.sector, found.solution.state)
+    # Those of one irrep are 2 apart.
+    return abs(own - pin["axial"]) < 1
 
 
 def nearest_spin(squared: float, n_electrons: tuple[int, int]) -> int:

@@ -7,10 +7,14 @@ import numpy as np
 from pyscf.tools import fcidump, molden
 
 from netket_irl.chemistry.basis_functions import mole_of
-from netket_irl.chemistry.states import irrep_of, nearest_spin, spin_squared
+from netket_irl.chemistry.states import (
+    has_pinned_momentum,
+    irrep_of,
+    nearest_spin,
+    spin_squared,
+)
 from netket_irl.errors import UnsupportedError
-from netket_irl.fock import angular_momentum, symmetry
-from netket_irl.fock.matrix import SetMatrix
+from netket_irl.fock import symmetry
 from netket_irl.fock.sector import N_IRREPS
 from netket_irl.hamiltonian.system import LINEAR_PIN, System
 from netket_irl.selected_ci.problem import Problem
@@ -90,12 +94,8 @@ def _require_lowest(system: System, sector: Problem) -> None:
     broken = {
         "total spin": system.total_spin not in (None, twice),
         "irrep": system.irrep not in (None, irrep_of(system, state)),
+        "angular momentum": not has_pinned_momentum(system, lowest),
     }
-    if pin := system.origin.get(LINEAR_PIN):
-        operator = angular_momentum.squared([pin["generator"]])
-        matrix = SetMatrix.from_integrals(operator, lowest.sector, state.keys)
-        axial = abs(matrix.offset + matrix.quotient(state.vector)) ** 0.5
-        broken["angular momentum"] = abs(axial - pin["axial"]) > 1
     if names := " and ".join(filter(broken.__getitem__, broken)):
         raise UnsupportedError(
             f"An FCIDUMP cannot hold the pinned {names}, and another state is the "

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
+from netket_irl.chemistry.states import has_pinned_momentum
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import digest_of
 from netket_irl.engines.locality import turned
 from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.fock import angular_momentum
 from netket_irl.fock.integrals import Integrals
-from netket_irl.fock.matrix import SetMatrix
 from netket_irl.hamiltonian.system import LINEAR_PIN, System
 from netket_irl.workflows.result import Result, trained_of
 
@@ -66,23 +66,17 @@ def pinned_roots(
         )
     levels = np.arange(axial % 2, most + 1, 2) ** 2
     momentum = Momentum(angular_momentum.squared([pin["generator"]]), levels, axial**2)
-    least = _likely_roots(replace(system), momentum, count)
+    least = _likely_roots(replace(system), count)
     search = molecule_of(system), name, [momentum], count, solve, initial[:least], least
     return lowest_roots(*search)[0]
 
 
-def _likely_roots(system: System, momentum: Momentum, count: int) -> int:
+def _likely_roots(system: System, count: int) -> int:
     """From rough states, so that the roots can share a time limit from the start."""
     for size in range(count, count + MAX_OTHER_ROOTS):
         if len(states := system.problem.quick_states(size)) < size:
             return max(size - 1, count)
-        found = 0
-        for state in states:
-            keys, vector = state.solution.state
-            matrix = SetMatrix.from_integrals(momentum.operator, state.sector, keys)
-            distances = abs(momentum.levels - matrix.offset - matrix.quotient(vector))
-            found += momentum.levels[distances.argmin()] == momentum.wanted
-        if found >= count:
+        if sum(has_pinned_momentum(system, x) for x in states) >= count:
             break
     return size
 
