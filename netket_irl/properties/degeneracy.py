@@ -21,9 +21,9 @@ from netket_irl.selected_ci.probe import Candidate
 SPLITTING_FORCE = 1.0
 # A state with a smaller amplitude on the one that the search found is another.
 RECOGNISED = 0.5
-# A function that is no expectation value is tried on so many mixtures for each state,
-# and may peak between them.
-DRAWS, MARGIN = 6, 2
+# A function that is no expectation value is tried on so many mixtures for each state.
+# It may peak between them, the more so the larger the level.
+DRAWS = 6
 
 
 class Degeneracy:
@@ -58,13 +58,19 @@ class Degeneracy:
         is_unsure = LINEAR_PIN in self.system.origin and self._level.size != 1
         return None if is_unsure else self._level.size
 
+    @property
+    def is_listed(self) -> bool:
+        """Whether there are several states to measure."""
+        return bool(self._level.states)
+
     def spread(
-        self, measure: Callable[[SparseState], Any], is_linear: bool, unit: Any
+        self, measure: Callable[[SparseState], Any], unit: Any, value: Any = None
     ) -> Any:
         """The range of each of the values, over all states of the level.
 
         An expectation value is linear in the density matrices. Its matrix over the
         level follows from the states and their sums, and has the range as spectrum.
+        For any other function, give the `value` that it has in the state at hand.
         """
         if not (states := self._level.states):
             # On a level too large to list, this bounds even <S^2> and a dipole.
@@ -82,9 +88,9 @@ class Degeneracy:
             return np.asarray(measure(SparseState(keys, vector)))
 
         own = np.array([of(x) for x in units])
-        if not is_linear:
+        if value is not None:
             drawn = np.random.default_rng(0).normal(size=(DRAWS * size, size))
-            return MARGIN * np.ptp([*own, *map(of, drawn)], axis=0)
+            return size * np.ptp([value, *own, *map(of, drawn)], axis=0)
         matrix = np.moveaxis(own, 0, -1)[..., None] * units
         for i, j in combinations(range(size), 2):
             matrix[..., i, j] = of(units[i] + units[j]) - (own[i] + own[j]) / 2

@@ -97,7 +97,8 @@ class FixedState:
         def of_vector(vector: SparseState) -> Any:
             return measure(self._holding(vector, level.system))
 
-        return level.spread(of_vector, is_linear, unit)
+        is_drawn = not is_linear and level.is_listed
+        return level.spread(of_vector, unit, measure(self) if is_drawn else None)
 
     def _holding(self, vector: SparseState, system: System) -> "FixedState":
         """Another state, in the network's orbitals or in those that it was given."""

@@ -75,6 +75,9 @@ class Projector:
     """Projects on the vectors that obey the constraints.
 
     With a pinned spin, the set must hold every spin arrangement of its members.
+
+    Attributes:
+        lower: The lower states on the set, as orthonormal rows.
     """
 
     def __init__(
@@ -95,11 +98,11 @@ class Projector:
                 for other in range(highest, lowest - 1, -1)
                 if other != twice and (other - twice) % stride == 0
             ]
-        self._lower = np.zeros((0, len(keys)))
+        self.lower = np.zeros((0, len(keys)))
         for state in constraints.lower_states:
             vector = self(self(state.on(keys)))
             if (length := np.linalg.norm(vector)) > FAINT:
-                self._lower = np.vstack([self._lower, vector / length])
+                self.lower = np.vstack([self.lower, vector / length])
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         if self.is_identity:
@@ -108,7 +111,7 @@ class Projector:
         for value in self._unwanted:
             image = self._spin @ vector + (self._spin.offset - value) * vector
             vector = image / (self._wanted - value)
-        return vector - (self._lower @ vector) @ self._lower
+        return vector - (self.lower @ vector) @ self.lower
 
 
 class RitzPair(NamedTuple):
@@ -158,7 +161,8 @@ def lowest_state_scaled(
     start. Its vector lies below ``E``, and the descent goes on from there.
     """
     pair = nearest_state(matrix, start, project, tolerance=tolerance)
-    random = np.random.default_rng(len(start))
+    # Its own for each root: a lower one may be all of this level that a start held.
+    random = np.random.default_rng([len(start), len(project.lower)])
     while pair.converged:
         lower, n_products = _vector_below(matrix, project, pair, tolerance, random)
         n_products += pair.n_products

@@ -75,6 +75,16 @@ class SetSolution(NamedTuple):
         return self.matrix.offset + self.pair.value
 
     @property
+    def repulsion(self) -> float:
+        """How far it would rise if the lower states that it avoids were exact."""
+        lower, matrix = self.project.lower, self.matrix
+        if not len(lower):
+            return 0.0
+        couplings = lower @ (matrix @ self.pair.vector)
+        halves = np.abs([self.pair.value - matrix.quotient(x) for x in lower]) / 2
+        return float(np.sum(np.hypot(couplings, halves) - halves))
+
+    @property
     def costs(self) -> np.ndarray:
         """What a unit of squared error costs on each state, in the matrix's scale."""
         gaps = np.abs(self.matrix.diagonal - self.pair.value)

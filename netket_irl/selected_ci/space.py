@@ -226,7 +226,8 @@ class Space:
             # The model's symmetry holds only nearly, and the true state leaves it.
             sector = replace(sector, orbital_irreps=(), irrep=0)
         search = (self.integrals, sector, self.constraints, solution)
-        return self.among_rivals(extrapolation.estimate(*search, most_rows, self.gap))
+        own = extrapolation.estimate(*search, most_rows, self.gap)
+        return self.among_rivals(own._replace(error=own.error + solution.repulsion))
 
     def among_rivals(self, own: FCIEstimate) -> FCIEstimate:
         """An estimate for one state, widened and marked if another may lie lower."""

@@ -6,7 +6,12 @@ from tally import Tally, tallied
 
 QUICK, SLOW = 5, 15
 # Each of these found a false claim.
-FOUND = {"lattices": [56, 72], "states": [44, 121], "molecules": [79]}
+FOUND = {
+    "lattices": [56, 463, 703, 987],
+    "states": [44, 532],
+    "small_networks": [73, 75],
+    "molecules": [79],
+}
 
 
 @pytest.mark.parametrize(
