@@ -1,7 +1,7 @@
 """A cluster's ladder of spins from ``netket-irl states``, beside block2's DMRG.
 
     python examples/benchmarks/spin_ladder.py FCIDUMP [--spins 0 1 2 3 4 5]
-        [--seconds 300] [--bond 200] [--seed 0]
+        [--seconds 240] [--bond 200] [--seed 0]
 
 The seconds are for each spin. Runs are cached. block2 is in the ``benchmarks`` extra.
 """
@@ -60,7 +60,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("fcidump", type=Path)
     parser.add_argument("--spins", type=float, nargs="+", default=[0, 1, 2, 3, 4, 5])
-    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--seconds", type=float, default=240)
     parser.add_argument("--bond", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
