@@ -14,10 +14,10 @@ from netket_irl import archive
 from netket_irl._netket_private import apply_function, operator_of
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.moments import Moments
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import rows_of
-from netket_irl.montecarlo.survey import Survey
 from netket_irl.montecarlo.whole_space import count_states
 from netket_irl.refinement.audit import FEWEST_BATCHES, compared, fault_of
 from netket_irl.tangent.sampled.allowance import fewest_samples
@@ -78,38 +78,38 @@ class Auditor:
         if archive.agreed(self._credit < LEAST_STEPS * self._step_time):
             return False
         length = _length_of(driver)
-        surveys = _surveys(state, operator, length, began + self._credit)
+        both = _own_and_flat(state, operator, length, began + self._credit)
         self._is_audited, has_gone_back = True, False
-        finding = surveys and compared(*surveys, float(np.mean(self._variances)))
-        if surveys and finding and len(surveys[0].survey.sums) * length < LEAST_LINKS:
+        finding = both and compared(*both, float(np.mean(self._variances)))
+        if both and finding and len(both[0].chains.sums) * length < LEAST_LINKS:
             finding = finding._replace(is_stuck=False)
-        if surveys and finding and (fault := fault_of(finding, operator)):
+        if both and finding and (fault := fault_of(finding, operator)):
             advice = "Judge the state by irl.refine."
             is_peak = finding.found.energy > finding.shown.energy
             if finding.has_wrong_energy and is_peak:
-                words = self._go_back(driver, *surveys)
+                words = self._go_back(driver, *both)
                 advice, has_gone_back = words or advice, bool(words)
             warnings.warn(f"{fault} {advice}", IRLWarning, stacklevel=2)
         self._last = time.monotonic()
         self._credit -= self._last - began
         return has_gone_back
 
-    def _go_back(self, driver: Any, own: Moments, flat: Survey) -> str | None:
+    def _go_back(self, driver: Any, own: Moments, flat: ReweightedChains) -> str | None:
         """To the last parameters that lack the peak, pass an audit and are lower."""
         state, operator = driver.state, operator_of(driver)
         other, peaks = copy.copy(state), np.array(flat.highest)
         while self._kept:
             count, other.parameters = self._kept.pop()
             psi = amplitudes_of(other)
-            known = own.survey.samples.reshape(-1, state.hilbert.size)
+            known = own.chains.samples.reshape(-1, state.hilbert.size)
             if psi.log_psi(peaks).real.max() > psi.log_psi(known).real.max() + 1:
                 continue
-            surveys = _surveys(
+            both = _own_and_flat(
                 other, operator, _length_of(driver), np.inf, len(flat.sums)
             )
-            assert surveys is not None
-            finding = compared(*surveys)
-            energy, error = finding.shown.energy, surveys[0].survey.figures()[1].energy
+            assert both is not None
+            finding = compared(*both)
+            energy, error = finding.shown.energy, both[0].chains.figures()[1].energy
             if not finding.has_wrong_energy and energy < flat.figures()[0].energy:
                 driver.go_back(other.parameters, energy, error)
                 self._variances.clear()
@@ -138,17 +138,17 @@ def _length_of(driver: Any) -> int:
     return count // state.sampler.n_chains
 
 
-def _surveys(
+def _own_and_flat(
     state: nk.vqs.MCState, operator: Any, length: int, deadline: float, most: int = 0
-) -> tuple[Moments, Survey] | None:
+) -> tuple[Moments, ReweightedChains] | None:
     """Own chains and flat ones, in shapes and at a power that are compiled already."""
     reader = RowReader(rows_of(operator), amplitudes_of(state), 0, deadline)
     batch, flat = length * state.sampler.n_chains, None
     most = most or max(MOST_SAMPLES // batch, FEWEST_BATCHES)
     try:
-        first = Survey(state, reader, length, warm_up=1)
+        first = ReweightedChains(state, reader, length, warm_up=1)
         first.advance(may_draw=True)
-        own, flat = Moments(first), Survey(state, reader, length, power=1)
+        own, flat = Moments(first), ReweightedChains(state, reader, length, power=1)
         while len(flat.sums) < most:
             if len(flat.sums) % 2 == 0:
                 own.advance()

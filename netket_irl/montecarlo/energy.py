@@ -11,13 +11,13 @@ from netket_irl import archive
 from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.montecarlo.drawing import calibrated
 from netket_irl.montecarlo.moments import UNDERSTATED, Moments
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import RowSource, distinct, rows_of
 from netket_irl.montecarlo.sums import standard_error
-from netket_irl.montecarlo.survey import Survey
 
 # Samples of each chain that are dropped, since the chains knew other parameters.
 WARM_UP = 8
@@ -116,9 +116,9 @@ def _whole_variance(
 ) -> tuple[float, float]:
     """With what lies where no sample goes, and its error."""
     reader = RowReader(source, amplitudes_of(state), 0, np.inf)
-    survey = Survey(state, reader, length)
-    survey.advance(may_draw=True)
-    moments = Moments(survey)
+    chains = ReweightedChains(state, reader, length)
+    chains.advance(may_draw=True)
+    moments = Moments(chains)
     for _ in range(PATH_BATCHES):
         moments.advance()
     return moments.variance()

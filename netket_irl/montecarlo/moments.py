@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.rows import Connections
 from netket_irl.montecarlo.sums import ChainSums, jackknife
-from netket_irl.montecarlo.survey import Survey
 
 # One sample in so many begins a path, since the energy needs the most.
 SAMPLES_PER_PATH = 4
@@ -50,18 +50,18 @@ class _Points(NamedTuple):
 
 
 class Moments:
-    """Adds paths to the batches of a survey that has begun.
+    """Adds paths to the batches of chains that have begun.
 
     Attributes:
         reach: The mean sum of a row's hops, by size.
     """
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey, self._reader = survey, survey.reader
-        figures = survey.figures()[0]
+    def __init__(self, chains: ReweightedChains) -> None:
+        self.chains, self._reader = chains, chains.reader
+        figures = chains.figures()[0]
         self._centre, self._cap = figures.energy, LARGEST_CONTROL * figures.variance
-        self._sums = ChainSums(len(survey.samples))
-        (reach,) = self._reader.map(_reach, survey.samples[:, -1])
+        self._sums = ChainSums(len(chains.samples))
+        (reach,) = self._reader.map(_reach, chains.samples[:, -1])
         self.reach = float(reach.mean()) or 1.0
 
     def __len__(self) -> int:
@@ -69,9 +69,9 @@ class Moments:
 
     def advance(self) -> None:
         """Take in one more batch of samples, and its paths."""
-        survey = self.survey
-        survey.advance()
-        starts = survey.samples[:, ::SAMPLES_PER_PATH]
+        chains = self.chains
+        chains.advance()
+        starts = chains.samples[:, ::SAMPLES_PER_PATH]
         x = self._points(starts.reshape(-1, starts.shape[-1]))
         y = self._points(x.target)
         z = self._points(y.target)
@@ -80,13 +80,13 @@ class Moments:
             odds = x.reach / self.reach * (abs(x.hop) > self._reader.cutoff)
             # A chain can start on a zero of the state.
             first, second = (
-                np.where(x.psi != 0, (2 - survey.power) * at.level, -np.inf)
+                np.where(x.psi != 0, (2 - chains.power) * at.level, -np.inf)
                 for at in (x, y)
             )
             terms = np.stack([self._terms(x, y), self._terms(y, z)], axis=-1)
             second = np.where(odds > 0, second + np.log(odds), -np.inf)
             weights = np.stack([first, second], axis=-1)
-        self._sums.add(len(survey.sums) - 1, terms.reshape(4, -1), weights.ravel())
+        self._sums.add(len(chains.sums) - 1, terms.reshape(4, -1), weights.ravel())
 
     def _points(self, x: np.ndarray) -> _Points:
         n_draws = 3 if self._reader.cutoff else 1
@@ -100,7 +100,7 @@ class Moments:
     def _row(self, links: Connections, logs: np.ndarray) -> tuple[np.ndarray, ...]:
         diagonal, hops = links.split()
         own, near, sizes = logs[links.own], logs[hops.column], abs(hops.element)
-        power = self.survey.power
+        power = self.chains.power
         heights = np.where(sizes > self._reader.cutoff, near.real, -np.inf)
         top = np.maximum(own.real, hops.reduced(heights, np.maximum, -np.inf))
         is_covered = top > -np.inf
@@ -129,7 +129,7 @@ class Moments:
         own, other = (np.fmin(abs(p.f / p.psi) ** 2, self._cap) for p in (here, there))
         pair = here.f.conj() * there.f - (own + other) / 2 * here.psi.conj() * there.psi
         rise = there.level - here.level
-        share = 2 * np.exp(rise - np.logaddexp(0, self.survey.power * rise))
+        share = 2 * np.exp(rise - np.logaddexp(0, self.chains.power * rise))
         along = here.reach * share * (np.exp(1j * np.angle(here.hop)) * pair).real
         third = here.diagonal * here.square + own * (here.psi.conj() * here.fed).real
         first = (here.psi.conj() * here.f).real
@@ -137,8 +137,8 @@ class Moments:
 
     def estimate(self, function: Callable[[float, float, float], Any]) -> tuple:
         """A function of the energy and the two central moments, and its errors."""
-        count, centre = len(self.survey.sums), self.survey.centre
-        groups = self.survey.sums.groups(count)[:, :2], self._sums.groups(count)
+        count, centre = len(self.chains.sums), self.chains.centre
+        groups = self.chains.sums.groups(count)[:, :2], self._sums.groups(count)
         return jackknife(
             np.hstack(groups),
             lambda sums: function(centre + sums[1] / sums[0], *_central(sums[2:])),

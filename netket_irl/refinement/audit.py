@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import netket as nk
 import numpy as np
 
+from netket_irl.montecarlo.chains import Figures, ReweightedChains
 from netket_irl.montecarlo.moments import UNDERSTATED, Moments
-from netket_irl.montecarlo.survey import Figures, Survey
 from netket_irl.refinement.v_score import VScale
 
 # An audit counts once it has so many batches.
@@ -42,7 +42,7 @@ class Finding(NamedTuple):
     is_stuck: bool
 
 
-def flattest_power(own: Survey) -> float:
+def flattest_power(own: ReweightedChains) -> float:
     """The lowest whose samples can still be weighed back, which rises with the size."""
     spread = own.figures()[0].height_spread
     return max(2 - WEIGHT_SPREAD / max(spread, 1.0), LEAST_POWER)
@@ -54,24 +54,26 @@ def unseen_error(moments: Moments) -> float:
     Samples may miss rare large local energies. And the shares of chains that are stuck
     in different places say nothing of those places' weights.
     """
-    survey, variance, least = moments.survey, moments.variance()[0], 0.0
-    (shown, bars), (n_chains, length) = survey.figures(), survey.samples.shape[:2]
+    chains, variance, least = moments.chains, moments.variance()[0], 0.0
+    (shown, bars), (n_chains, length) = chains.figures(), chains.samples.shape[:2]
     if variance > UNDERSTATED * shown.variance:
-        least = variance / survey.n_effective
+        least = variance / chains.n_effective
     between = min(bars.energy**2 * n_chains, shown.variance)
-    share = max(LONG_MEMORY / (len(survey.sums) * length), MEMORY_SHARE)
+    share = max(LONG_MEMORY / (len(chains.sums) * length), MEMORY_SHARE)
     if between > share * shown.variance:
         least = max(least, between)
     return max(least - bars.energy**2, 0.0) ** 0.5
 
 
-def compared(own: Moments, flat: Survey, variance: float | None = None) -> Finding:
+def compared(
+    own: Moments, flat: ReweightedChains, variance: float | None = None
+) -> Finding:
     """`variance` replaces what the own chains show, if more samples have shown it.
 
     Flat chains find a peak that lies far away. The paths of the own ones find the
     variance at the state's near zeros, which no power of it would reach.
     """
-    (shown, bars), (found, errors) = own.survey.figures(), flat.figures()
+    (shown, bars), (found, errors) = own.chains.figures(), flat.figures()
     count, (near, near_error) = flat.n_effective, own.variance()
 
     def joint(spread: float, own_error: float, flat_error: float) -> float:
@@ -84,7 +86,7 @@ def compared(own: Moments, flat: Survey, variance: float | None = None) -> Findi
     )
     noise = joint(max(shown.variance, near) ** 0.5, bars.energy, errors.energy)
     is_wrong = has_reached and abs(found.energy - shown.energy) > CONTRADICTION * noise
-    between = STUCK_SHARE * (shown.variance / len(own.survey.samples)) ** 0.5
+    between = STUCK_SHARE * (shown.variance / len(own.chains.samples)) ** 0.5
     is_stuck = has_reached and bars.energy > max(between, STUCK_ERRORS * errors.energy)
     shown = shown._replace(variance=variance or shown.variance)
     is_near = near - SPARE * near_error > UNDERSTATED * shown.variance

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
+from netket_irl.montecarlo.chains import ReweightedChains, combed
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import Connections
 from netket_irl.montecarlo.sums import jackknife
-from netket_irl.montecarlo.survey import Survey, combed
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 
 # A few walkers relax cheaply, and more keep the model busy. They double each time that
@@ -86,13 +86,13 @@ class Population:
         self._families: list[np.ndarray] = []
 
     @classmethod
-    def of(cls, survey: Survey) -> "Population":
-        """On a survey's samples, and guided by its network."""
-        reader, x = survey.reader, survey.resampled(FIRST_WALKERS)
+    def of(cls, chains: ReweightedChains) -> "Population":
+        """On some chains' samples, and guided by their network."""
+        reader, x = chains.reader, chains.resampled(FIRST_WALKERS)
         is_negative, is_real, phases = reader.map(_kinds, x)
         # The ground state is then positive, so stray phases would only hide it.
         is_stray = bool(is_negative.all() and not is_real.all())
-        spread = survey.figures()[0].variance ** 0.5
+        spread = chains.figures()[0].variance ** 0.5
         return cls(reader, x, spread, is_stray and abs(phases.mean()) > COHERENT)
 
     @property

@@ -10,9 +10,9 @@ import numpy as np
 
 from netket_irl import archive
 from netket_irl.errors import InputError, IRLWarning
+from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.moments import SAMPLES_PER_PATH, Moments
 from netket_irl.montecarlo.reading import RowReader
-from netket_irl.montecarlo.survey import Survey
 from netket_irl.refinement.audit import (
     FEWEST_BATCHES,
     compared,
@@ -22,9 +22,9 @@ from netket_irl.refinement.audit import (
 )
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.lanczos_step import lanczos_bound
+from netket_irl.refinement.phase_search import LOWER_PHASE, PhaseSearch
 from netket_irl.refinement.projection import LEAST_ROWS, Population
 from netket_irl.refinement.refined import Refined, refined_of
-from netket_irl.refinement.scouts import LOWER_PHASE, Scouts
 
 # The samples of a batch. With fewer batches, an error bar would miss rare ones.
 BATCH, LEAST_BATCHES = 512, 4
@@ -37,7 +37,7 @@ BEHIND, AHEAD, WITHOUT_SIGNS = 0.25, 1.5, 16.0
 AFFORDABLE = 0.6
 # The shares are set again whenever the rows have grown so much.
 GROWTH = 1.15
-# The scouts' turns for each of the projection's: until they are ready, and afterwards.
+# The search's turns for each of the projection's: until it is ready, and afterwards.
 SEARCHING, WATCHING = 2.0, 0.25
 # Where rows are counted, a lower phase is followed for so many more turns.
 CONFIRMING = 128
@@ -59,41 +59,43 @@ class SampledRefinement:
         # The sampler is compiled for the state's own length already.
         if self._length <= state.chain_length <= 2 * self._length:
             self._length = state.chain_length
-        self._survey: Survey | None = None
+        self._chains: ReweightedChains | None = None
         self._moments: Moments | None = None
         self._projection: Population | str = TOO_SHORT
-        self._scouts: Scouts | None = None
+        self._search: PhaseSearch | None = None
         self._note, self._turns = UNAUDITED, 0.0
 
     def run(self, most_rows: float = np.inf) -> None:
         """Until the target is met, the rows are spent, or the reader's time is."""
-        survey = self._survey = Survey(self._state, self._reader, self._length)
-        survey.advance(may_draw=True)
-        if not np.isfinite(survey.figures()[0].energy):
+        chains = self._chains = ReweightedChains(
+            self._state, self._reader, self._length
+        )
+        chains.advance(may_draw=True)
+        if not np.isfinite(chains.figures()[0].energy):
             raise InputError(
                 "The local energies are not finite. Check the state's parameters, and "
                 "that its sampler keeps to where it is not zero."
             )
-        moments = self._begun_moments(survey)
+        moments = self._begun_moments(chains)
         if isinstance(self._state.sampler, nk.sampler.MetropolisSampler):
             moments = self._audited(moments, most_rows)
         self._note = self._note.removeprefix(UNAUDITED)
-        self._projection = self._begun_projection(moments.survey, most_rows)
+        self._projection = self._begun_projection(moments.chains, most_rows)
         self._alternate(moments, most_rows)
-        while (scouts := self._needed_scouts()) and not scouts.is_ready:
-            scouts.advance()
+        while (search := self._needed_search()) and not search.is_ready:
+            search.advance()
         # A lower phase's energy has yet to meet the target.
         turns = 0 if most_rows < np.inf else -np.inf
         while (
-            scouts and _is_lower(found := self._fixed_node()) and self._is_rough(found)
+            search and _is_lower(found := self._fixed_node()) and self._is_rough(found)
         ):
-            scouts.advance()
+            search.advance()
             if (turns := turns + 1) >= CONFIRMING:
                 break
 
-    def _begun_moments(self, survey: Survey) -> Moments:
-        self._survey, self._moments = survey, None
-        moments = Moments(survey)
+    def _begun_moments(self, chains: ReweightedChains) -> Moments:
+        self._chains, self._moments = chains, None
+        moments = Moments(chains)
         while len(moments) < LEAST_BATCHES:
             moments.advance()
         self._moments = moments
@@ -103,7 +105,9 @@ class SampledRefinement:
         """Those of the state's own chains, or of flat ones that contradict them."""
         reader, began = self._reader, time.monotonic()
         late = began + AUDIT_SHARE * (reader.deadline - began)
-        flat = Survey(self._state, reader, self._length, flattest_power(own.survey))
+        flat = ReweightedChains(
+            self._state, reader, self._length, flattest_power(own.chains)
+        )
         while len(flat.sums) < AUDIT_BATCHES:
             flat.advance()
             is_late = time.monotonic() > late or reader.n_rows > AUDIT_SHARE * most_rows
@@ -120,7 +124,9 @@ class SampledRefinement:
         )
         return self._begun_moments(flat)
 
-    def _begun_projection(self, survey: Survey, most_rows: float) -> Population | str:
+    def _begun_projection(
+        self, chains: ReweightedChains, most_rows: float
+    ) -> Population | str:
         reader = self._reader
         if reader.cutoff:
             return "the operator's rows are too long to follow whole"
@@ -131,14 +137,14 @@ class SampledRefinement:
         seconds = archive.agreed(LEAST_ROWS * reader.pace / AFFORDABLE)
         if archive.agreed(time.monotonic() + seconds > reader.deadline):
             return f"it needs about {seconds:.0f} s; raise max_time"
-        self._scouts = Scouts(survey, self._state.hilbert)
-        return Population.of(survey)
+        self._search = PhaseSearch(chains, self._state.hilbert)
+        return Population.of(chains)
 
-    def _needed_scouts(self) -> Scouts | None:
-        """They are, once the projection might be called exact."""
+    def _needed_search(self) -> PhaseSearch | None:
+        """It is, once the projection might be called exact."""
         walkers = self._projection
         is_free = isinstance(walkers, Population) and not walkers.has_signs
-        return self._scouts if is_free and walkers.is_ready else None  # type: ignore[union-attr]
+        return self._search if is_free and walkers.is_ready else None  # type: ignore[union-attr]
 
     def _alternate(self, moments: Moments, most_rows: float) -> None:
         reader, checked = self._reader, 0.0
@@ -157,17 +163,17 @@ class SampledRefinement:
             reader.n_rows = max(reader.n_rows, before + BATCH)
             if isinstance(stage, Moments) or stage.is_ready:
                 spent[stage] += (reader.n_rows - before) / shares[stage]
-            if stage is not moments and (scouts := self._needed_scouts()):
-                self._turns += WATCHING if scouts.is_ready else SEARCHING
+            if stage is not moments and (search := self._needed_search()):
+                self._turns += WATCHING if search.is_ready else SEARCHING
                 while self._turns >= 1:
                     self._turns -= 1
-                    scouts.advance()
+                    search.advance()
 
     def _shares(self, moments: Moments) -> dict[Moments | Population, float]:
         """Of the next rows, for each stage whose error bars are above the target."""
         step, walkers = lanczos_bound(moments), self._projection
         shares: dict[Moments | Population, float] = {}
-        network = moments.survey.figures()[1].energy
+        network = moments.chains.figures()[1].energy
         error = np.inf if isinstance(step, str) else max(step.error, network)
         if np.hypot(error, unseen_error(moments)) > self._target or error == np.inf:
             shares[moments] = 1.0
@@ -188,17 +194,17 @@ class SampledRefinement:
         return isinstance(bound, str) or bound.error > self._target
 
     def _fixed_node(self) -> Bound | str:
-        walkers, scouts = self._projection, self._needed_scouts()
+        walkers, search = self._projection, self._needed_search()
         own = walkers if isinstance(walkers, str) else walkers.bound()
-        return scouts.judged(own) if scouts and isinstance(own, Bound) else own
+        return search.judged(own) if search and isinstance(own, Bound) else own
 
     def result(self) -> Refined:
         """What is known so far."""
-        survey, step = self._survey, self._moments
-        if survey is None or len(survey.sums) < LEAST_BATCHES:
+        chains, step = self._chains, self._moments
+        if chains is None or len(chains.sums) < LEAST_BATCHES:
             names = "network", "lanczos", "fixed_node"
             return Refined(notes=dict.fromkeys(names, TOO_SHORT))
-        values, errors = survey.figures()
+        values, errors = chains.figures()
         variance, error = values.variance, errors.energy
         lanczos: Bound | str = TOO_SHORT
         if step is not None:

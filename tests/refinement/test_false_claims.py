@@ -12,11 +12,11 @@ from refine_cases import EXCHANGE, SPINS, peaked, spoilt, state_of
 import netket_irl as irl
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.energy import sample_energy
 from netket_irl.montecarlo.moments import Moments
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import rows_of
-from netket_irl.montecarlo.survey import Survey
 from netket_irl.refinement.audit import unseen_error
 
 RING, FREE = nk.graph.Chain(10), nk.hilbert.Spin(0.5, 10)
@@ -171,9 +171,9 @@ def test_chains_that_are_stuck_in_two_phases_widen_the_error():
     energy = psi @ operator.to_dense() @ psi / (psi @ psi)
     state = state_of(FLIPS, psi)
     reader = RowReader(rows_of(operator), amplitudes_of(state), 0, np.inf)
-    (survey := Survey(state, reader, 64)).advance()
-    (moments := Moments(survey)).advance()
-    shown, bars = survey.figures()
+    (chains := ReweightedChains(state, reader, 64)).advance()
+    (moments := Moments(chains)).advance()
+    shown, bars = chains.figures()
     assert 4 * bars.energy < shown.energy - energy < 2 * unseen_error(moments)
 
 

@@ -16,10 +16,10 @@ import numpy as np
 
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import Amplitudes
+from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.checks import is_allowed
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import Connections
-from netket_irl.montecarlo.survey import Survey
 from netket_irl.refinement.bound import Bound
 from netket_irl.refinement.projection import FIRST_WALKERS, Population
 
@@ -71,16 +71,16 @@ class MirroredGuide(NamedTuple):
         return self.psi.log_psi(self.ends - configurations[: len(configurations)]).real
 
 
-class Scouts:
+class PhaseSearch:
     """Each call of :meth:`advance` is about as much work as a projection's.
 
     Attributes:
         is_ready: Whether all kinds have an error bar.
     """
 
-    def __init__(self, survey: Survey, hilbert: Any) -> None:
-        self._survey, self._hilbert = survey, hilbert
-        self._samples = survey.samples.reshape(-1, hilbert.size)
+    def __init__(self, chains: ReweightedChains, hilbert: Any) -> None:
+        self._chains, self._hilbert = chains, hilbert
+        self._samples = chains.samples.reshape(-1, hilbert.size)
         self._rivals: list[Population] = []
         self._work, self.is_ready, self._is_reached = self._run(), False, True
 
@@ -109,9 +109,9 @@ class Scouts:
         return own if self._is_reached else own._replace(doubt=UNREACHED)
 
     def _run(self) -> Iterator[None]:
-        psi, samples = self._survey.reader.psi, self._samples
+        psi, samples = self._chains.reader.psi, self._samples
         plain = np.zeros(samples.shape[1])
-        reader = self._survey.reader.with_guide(ProductGuide(samples[:1], plain))
+        reader = self._chains.reader.with_guide(ProductGuide(samples[:1], plain))
         key = jax.random.key(reader.rng.integers(2**31))
         drawn = self._hilbert.random_state(key, FIRST_WALKERS, samples.dtype)
         scattered = self._inside(devices.to_host(drawn), reader.rng)
@@ -122,7 +122,7 @@ class Scouts:
         is_hot = np.arange(len(starts)) < len(scattered)
         for ends, diagonal in _annealed(reader, starts, is_hot):  # noqa: B007
             yield
-        if (frozen := self._survey.frozen_on()) is not None:
+        if (frozen := self._chains.frozen_on()) is not None:
             self._is_reached = bool((ends[is_hot] == frozen).all(axis=1).any())
         usual = np.median(psi.log_psi(samples).real)
         lowest = ends[np.lexsort([diagonal, psi.log_psi(ends).real >= usual])[0]]
@@ -145,7 +145,7 @@ class Scouts:
         """Samples replace any of another space, or on which the network is zero."""
         kept = is_allowed(self._hilbert, x)[:, None]
         x = np.where(kept, x, others := rng.choice(self._samples, len(x)))
-        heights = self._survey.reader.psi.log_psi(x).real
+        heights = self._chains.reader.psi.log_psi(x).real
         return np.where(heights[:, None] > -np.inf, x, others)
 
     def _settled(

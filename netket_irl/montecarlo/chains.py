@@ -25,7 +25,7 @@ class Figures(NamedTuple):
     height_spread: float
 
 
-class Survey:
+class ReweightedChains:
     """Draws batches from ``|psi|^power``, and weighs them back to ``|psi|^2``.
 
     At the power 2 the chains begin where the state's own are, and else far from them.
