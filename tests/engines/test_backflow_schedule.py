@@ -5,8 +5,8 @@ import pytest
 from backflow_cases import energy_of, exact, hydrogens
 
 import netket_irl as irl
-from netket_irl.driver import stopping
 from netket_irl.engines.backflow import training as backflow_training
+from netket_irl.engines.backflow import trends
 from netket_irl.engines.backflow.trends import has_settled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Whether the accuracy")
@@ -33,8 +33,8 @@ def test_a_run_has_settled_once_less_than_the_accuracy_is_left_to_gain():
 @pytest.mark.parametrize("first", [16, 175])
 def test_a_resumed_run_settles_where_an_unbroken_one_does(first, tmp_path, monkeypatch):
     if first == 16:
-        monkeypatch.setattr(stopping, "MIN_TREND_STEPS", 10)
-        monkeypatch.setattr(stopping, "TREND_EVERY", 4)
+        monkeypatch.setattr(trends, "MIN_TREND_STEPS", 10)
+        monkeypatch.setattr(trends, "TREND_EVERY", 4)
     molecule, path = hydrogens(8), tmp_path / "run.ckpt"
     accuracy = 0.2 if first == 16 else 5e-3
     wishes = {"n_parameters": 1500, "model": "backflow", "accuracy": accuracy}

@@ -24,6 +24,14 @@ def levels(operator):
     return np.linalg.eigvalsh(operator.to_dense())
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts its background jobs with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def stop_at(monkeypatch, module, name, call):
     """Send Ctrl-C before one call of a function."""
     function, calls = getattr(module, name), iter(range(1, 1000))
