@@ -28,7 +28,7 @@ from netket_irl.chemistry import mean_field  # noqa: E402
 os.chdir(folder)
 if rank:
     # As Hartree-Fock may on another machine.
-    mean_field._with_fixed_signs = lambda x: x * np.resize([1, -1, -1, 1], x.shape[1])
+    mean_field.with_fixed_signs = lambda x: x * np.resize([1, -1, -1, 1], x.shape[1])
 
 irl.solve(irl.Molecule(SKEW_H4), 50, steps=1, out="run", checkpoint="saved")
 result = irl.load("saved")
