@@ -21,6 +21,9 @@ SPARE, FAR_UNDERSTATED = 2.0, 10.0
 # Chains are stuck if their means spread by this share of what single samples do, and
 # the new ones have an error bar so many times smaller.
 STUCK_SHARE, STUCK_ERRORS = 0.6, 2.0
+# A variance up to this many times the samples' can hide under two error bars. It often
+# lies on exact zeros, where it hides nothing.
+WIDENING = 4.0
 # Chains have not mixed if their memory is above so many links, and this share of all.
 LONG_MEMORY, MEMORY_SHARE = 24, 0.05
 # Weights whose logarithms have this spread keep about a tenth of the samples' worth.
@@ -56,7 +59,7 @@ def unseen_error(moments: Moments) -> float:
     """
     chains, variance, least = moments.chains, moments.variance()[0], 0.0
     (shown, bars), (n_chains, length) = chains.figures(), chains.samples.shape[:2]
-    if variance > UNDERSTATED * shown.variance:
+    if variance > WIDENING * shown.variance:
         least = variance / chains.n_effective
     between = min(bars.energy**2 * n_chains, shown.variance)
     share = max(LONG_MEMORY / (len(chains.sums) * length), MEMORY_SHARE)
