@@ -19,6 +19,7 @@ SOURCES = sorted((ROOT / "netket_irl").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These show fragments of a user's script, or need several hosts.
 NOT_RUNNABLE = {"distributed.md", "file-formats.md"}
+QUICK = {"README.md", "accuracy.md", "long-runs.md"}
 NUMBER = r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?"
 
 
@@ -42,11 +43,14 @@ def imported_names(path):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if python_blocks(page) and page.name not in NOT_RUNNABLE],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name not in QUICK))
+        for page in PAGES
+        if python_blocks(page) and page.name not in NOT_RUNNABLE
+    ],
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("ignore::netket_irl.errors.IRLWarning")
-@pytest.mark.slow
 def test_a_pages_python_prints_what_its_comments_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script, printed = "\n".join(python_blocks(page)), {}
@@ -84,7 +88,6 @@ def test_a_wrong_comment_is_noticed():
     assert not any(shows(x, "-1.13728 True") for x in ("-1.139", "-1.137 False", ""))
 
 
-@pytest.mark.slow
 def test_the_readmes_command_prints_what_it_shows(capsys):
     page = (ROOT / "README.md").read_text()
     main(re.search(r"netket-irl (run .*)", page)[1].split())
