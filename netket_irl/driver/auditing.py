@@ -18,7 +18,7 @@ from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.moments import Moments
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import rows_of
-from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.operators.whole_space import count_states
 from netket_irl.refinement.audit import FEWEST_BATCHES, compared, fault_of
 from netket_irl.tangent.sampled.allowance import fewest_samples
 

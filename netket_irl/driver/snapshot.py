@@ -10,7 +10,7 @@ import scipy.sparse
 
 from netket_irl.driver import fingerprint
 from netket_irl.hamiltonian.owner import system_of
-from netket_irl.montecarlo.configurations import representatives
+from netket_irl.operators.configurations import representatives
 from netket_irl.step import PyTree
 
 FERMION_TERMS = nk.operator.FermionOperator2ndJax | nk.operator.FermionOperator2ndNumba

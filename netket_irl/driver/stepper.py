@@ -15,7 +15,7 @@ from netket_irl.driver.excited import checked_lower, note_training
 from netket_irl.driver.sampling import SamplerCheck
 from netket_irl.driver.snapshot import OperatorSnapshot
 from netket_irl.errors import IRLWarning, UnsupportedError
-from netket_irl.montecarlo.phases import warn_if_too_real
+from netket_irl.operators.phases import warn_if_too_real
 from netket_irl.refinement.v_score import VScale
 from netket_irl.step import Frozen, Proposal, Step
 

@@ -6,8 +6,8 @@ import netket as nk
 import numpy as np
 
 from netket_irl.hamiltonian.owner import system_of
-from netket_irl.montecarlo.configurations import representatives
 from netket_irl.montecarlo.rows import diagonal
+from netket_irl.operators.configurations import representatives
 
 # A larger space is averaged over this many uniform draws, at the cost of a few steps.
 # Their noise is far below that of a sampled variance.

@@ -16,9 +16,9 @@ from netket_irl.driver.progress import progress_bar
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import require_squared_sampling
-from netket_irl.montecarlo.hermiticity import require_hermitian
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import RowSource, rows_of
+from netket_irl.operators.hermiticity import require_hermitian
 from netket_irl.refinement.bound import TOO_SHORT
 from netket_irl.refinement.refined import Refined
 from netket_irl.refinement.sampled import SampledRefinement

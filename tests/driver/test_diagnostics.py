@@ -21,7 +21,7 @@ from scipy.stats import chisquare
 import netket_irl as irl
 from netket_irl.driver.sampling import SamplerCheck
 from netket_irl.errors import InputError, IRLWarning
-from netket_irl.montecarlo import configurations
+from netket_irl.operators import configurations
 from netket_irl.refinement import v_score
 
 pytestmark = pytest.mark.filterwarnings("error::netket_irl.errors.IRLWarning")

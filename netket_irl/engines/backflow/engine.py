@@ -55,7 +55,7 @@ from netket_irl.hamiltonian.system import System
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.energy import BATCH, MIN_BATCHES
-from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.operators.whole_space import count_states
 
 # A projection must leave room for so many steps, or plain ones would gain more.
 LEAST_PROJECTED_STEPS = 120

@@ -35,7 +35,7 @@ from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError
 from netket_irl.models import FermionicBackflow, SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
-from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.operators.whole_space import count_states
 
 # With fewer steps, there is no race of starts.
 LEAST_RACED_STEPS = 100

@@ -9,9 +9,9 @@ import numpy as np
 
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.montecarlo.checks import require_squared_sampling
-from netket_irl.montecarlo.hermiticity import require_hermitian
 from netket_irl.montecarlo.twins import TwinnedModel
-from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.operators.hermiticity import require_hermitian
+from netket_irl.operators.whole_space import count_states
 from netket_irl.step import Memory, Proposal, PyTree, Step, StepOptions, StepReport
 from netket_irl.tangent.compiled import (
     CompiledNetwork,

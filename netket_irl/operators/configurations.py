@@ -12,7 +12,7 @@ import numpy as np
 from netket.hilbert.constraint import SumConstraint, SumOnPartitionConstraint
 
 from netket_irl.montecarlo import devices
-from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.operators.whole_space import count_states
 
 # A site with more levels stands for one without a cutoff, which has no uniform measure.
 MAX_LEVELS = 100

@@ -10,8 +10,8 @@ import numpy as np
 
 from netket_irl.errors import IRLWarning
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.configurations import representatives
 from netket_irl.montecarlo.rows import rows_of
+from netket_irl.operators.configurations import representatives
 
 # Enough that each term of a local operator acts on some of them.
 N_ROWS = 64

@@ -11,7 +11,7 @@ from netket_irl.errors import UnsupportedError
 from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.rows import Connections, distinct
-from netket_irl.montecarlo.whole_space import count_states
+from netket_irl.operators.whole_space import count_states
 
 # Up to this size, checking every element costs less than a step.
 MAX_COMPLETE_CHECK = 1024

@@ -1,0 +1,1 @@
+"""Checks and listings of any NetKet operator and its space."""
