@@ -81,7 +81,7 @@ def test_a_mixture_is_refused_and_goes_on_from_its_file(tmp_path):
     with pytest.raises(UnfinishedError, match="total_spin=1 needs 2") as caught:
         irl.solve(molecule, model="backflow", steps=0, checkpoint=path)
     assert caught.value.results[0].s2 > 2.2
-    result = irl.solve(molecule, resume=path, steps=40, out=tmp_path / "log")
+    result = irl.solve(molecule, resume=path, steps=120, out=tmp_path / "log")
     assert result.molecule.n_electrons == (4, 2)
     assert result.s2 == pytest.approx(2, abs=0.01)
     level = lowest_of_spin(*integrals, 1)
