@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import netket as nk
 
@@ -63,13 +63,7 @@ class Job(NamedTuple):
 
 
 class Engine(abc.ABC):
-    """A model of this package, with the way to train it.
-
-    Attributes:
-        is_timed: Whether it obeys a `max_time` without an `accuracy`.
-    """
-
-    is_timed: ClassVar[bool] = False
+    """A model of this package, with the way to train it."""
 
     def require_able(self, system: System) -> None:
         """Refuse a problem or a pin that it cannot obey."""

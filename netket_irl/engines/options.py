@@ -98,9 +98,13 @@ class SolveOptions:
         asked = self.accuracy, self.n_parameters
         return Outcome(model, reason, *asked, pin=pin, is_default=self.is_default)
 
+    def has_idle_time(self, name: str) -> bool:
+        """Whether that engine needs an accuracy to make use of the `max_time`."""
+        return bool(self.max_time) and not self.accuracy and name != BACKFLOW
+
     def for_engine(self, name: str) -> "SolveOptions":
         """With an accuracy to grow towards, if only that lets it use a `max_time`."""
-        if self.accuracy or not self.max_time or name == BACKFLOW:
+        if not self.has_idle_time(name):
             return self
         timed = replace(self, accuracy=TIMED_ACCURACY)
         timed.require_consistent()

@@ -10,7 +10,6 @@ from netket_irl.driver import checkpoint
 from netket_irl.engines.base import Saved
 from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.saved import reopened, stored_system
-from netket_irl.engines.table import engine_named
 from netket_irl.errors import CheckpointError, InputError
 from netket_irl.files import PathLike, file_exists
 from netket_irl.hamiltonian.graphs import is_same_graph
@@ -56,8 +55,7 @@ def resumed(
     if first.outcome.is_default and options.is_bare:
         options = options.by_default(system)
     accuracy = options.accuracy or first.outcome.accuracy
-    is_fixed = saved and model and not (accuracy or engine_named(model).is_timed)
-    if is_fixed and options.max_time:
+    if saved and model and not accuracy and options.has_idle_time(model):
         raise InputError(
             f"{path} holds a network of a fixed size, which max_time cannot bound. "
             "Bound the run by steps, or start afresh."

@@ -68,8 +68,6 @@ FEW_STATES = 1024
 class BackflowEngine(Engine):
     """It finds one state after another, in local orbitals."""
 
-    is_timed = True
-
     def require_able(self, system: System) -> None:
         fix = "Do without, or use model='arnn' (--model arnn)."
         replace(system, total_spin=None).refuse_pin("A backflow", fix)
