@@ -65,6 +65,7 @@ class Population:
 
     Attributes:
         has_signs: Whether a walker has met a sign, a phase or a zero.
+        most_walkers: They double up to so many.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Population:
         is_unsigned: bool = False,
     ) -> None:
         self._reader, self.has_signs = reader, False
+        self.most_walkers = MOST_WALKERS
         self._drops_phases, self._is_unsigned = drops_phases, is_unsigned
         self._walkers = _Walkers(*self._reader.map(self._look, x))
         self._centre = float(self._walkers.energy.mean())
@@ -94,6 +96,11 @@ class Population:
         is_stray = bool(is_negative.all() and not is_real.all())
         spread = chains.figures()[0].variance ** 0.5
         return cls(reader, x, spread, is_stray and abs(phases.mean()) > COHERENT)
+
+    @property
+    def walkers(self) -> np.ndarray:
+        """Where all are. Relatives stand side by side."""
+        return self._walkers.place
 
     @property
     def places(self) -> np.ndarray:
@@ -147,7 +154,7 @@ class Population:
         weights, dwelt = np.minimum([weights, dwelt], HEAVIEST)
         age = (len(self._record) + 1) / FIRST_INTERVALS
         is_due = age >= AGEING ** np.log2(count / FIRST_WALKERS)
-        kept = combed(weights, min(count * (1 + is_due), MOST_WALKERS), rng)
+        kept = combed(weights, min(count * (1 + is_due), self.most_walkers), rng)
         self._walkers = _Walkers(*(array[kept] for array in walkers))
         self._record.append((count, weights.mean(), dwelt.mean()))
         own = np.c_[1 - weights, dwelt]
