@@ -38,6 +38,8 @@ class Start(NamedTuple):
         orbitals: For each spin the occupied ones, as ``[orbital, fermion]``.
         symmetric: ``[p, q]``, the field without the order.
         field: What gives a determinant's energy.
+        gap: ``[p, q]``, a field that pairs opposite spins, if it has one. The energy
+            and the orbitals are then those without it.
     """
 
     name: str
@@ -46,6 +48,12 @@ class Start(NamedTuple):
     orbitals: tuple[np.ndarray, ...]
     symmetric: np.ndarray
     field: MeanField
+    gap: np.ndarray | None = None
+
+    @property
+    def n_fermions(self) -> tuple[int, ...]:
+        """Those of each spin."""
+        return tuple(part.shape[1] for part in self.orbitals)
 
     @property
     def n_opposed(self) -> int:
@@ -58,7 +66,7 @@ class Start(NamedTuple):
         """The same order, with this share of the field that breaks the symmetry."""
         if not 0 <= share <= 1:
             raise InputError(f"share must be from 0 to 1, got {share}.")
-        return self._filling(self.fock + (1 - share) * (self.symmetric - self.fock))
+        return self.filling(self.fock + (1 - share) * (self.symmetric - self.fock))
 
     def smoothed(self) -> "Start":
         """With only the strongest wave of its field on the spins, if it has one.
@@ -75,13 +83,13 @@ class Start(NamedTuple):
         if abs(order - smooth).max() < TIE_BREAK * field.scale:
             return self
         fock = self.symmetric + smooth + TIE_BREAK * (order - smooth)
-        return self._filling(fock)._replace(name=f"smoothed {self.name}")
+        return self.filling(fock)._replace(name=f"smoothed {self.name}")
 
     def stirred(self, rng: np.random.Generator, is_complex: bool) -> "Start":
         """With a weak random field, which leaves it a part in every symmetry sector."""
         noise = rng.normal(size=(*self.fock.shape, 2)) @ [1, 1j if is_complex else 0]
         noise = (noise + noise.conj().swapaxes(1, 2)) / self.field.n**0.5
-        return self._filling(self.fock + STIRRING * self.field.scale * noise)
+        return self.filling(self.fock + STIRRING * self.field.scale * noise)
 
     def promoted(self) -> "Start":
         """With one fermion moved from the highest filled orbital to the next."""
@@ -94,8 +102,9 @@ class Start(NamedTuple):
         energy = self.field.energy(densities, self.field.fock(densities))
         return self._replace(energy=energy, orbitals=tuple(orbitals))
 
-    def _filling(self, fock: np.ndarray) -> "Start":
-        new = self.field.fill(fock, tuple(part.shape[1] for part in self.orbitals))
+    def filling(self, fock: np.ndarray) -> "Start":
+        """With the lowest orbitals of another field."""
+        new = self.field.fill(fock, self.n_fermions)
         return self._replace(energy=new.energy, fock=fock, orbitals=new.orbitals)
 
 

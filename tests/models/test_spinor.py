@@ -6,17 +6,22 @@ import jax
 import netket as nk
 import numpy as np
 import pytest
-from lattice_cases import lattice_of
+import scipy.optimize
+import scipy.sparse.linalg
+from lattice_cases import annihilators, lattice_of, listed_states
 from spinor_cases import lattice, shaken
 
 import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.mean_fields import starts
+from netket_irl.mean_fields.pairing import paired
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor import kernel
 from netket_irl.models.spinor.sites import SiteCouplings
 
 RING, SQUARE = nk.graph.Chain(6), nk.graph.Square(6)
 OPEN = nk.graph.Grid([3, 2], pbc=False)
+DEEP_PAIRS = {"pairing": True, "n_layers": 2}
 
 
 def built(graph, numbers, phase=0.0, **options):
@@ -38,6 +43,17 @@ def case(name):
     if name == "flux":
         operator, model = built(RING, (3,), 0.3, n_hidden=2, free_orbitals=False)
         return operator, model.projected([range(6), np.roll(range(6), 1)], [1, 1j])
+    if name == "paired":
+        graph = nk.graph.Grid([8, 6])
+        operator = lattice(graph, (20, 20))
+        return operator, SpinorBackflow.for_problem(operator, graph, **DEEP_PAIRS)
+    if name == "paired holes":
+        operator = lattice(OPEN, (5, 4), -4.0)
+        model = SpinorBackflow.for_problem(operator, OPEN, n_hidden=3, **DEEP_PAIRS)
+        return operator, model.projected([range(6), range(5, -1, -1)], [1, -0.5])
+    if name == "paired flux":
+        operator = lattice(RING, (2, 3), -4.0, 0.3)
+        return operator, SpinorBackflow.for_problem(operator, n_hidden=3, **DEEP_PAIRS)
     return built(nk.graph.Grid([11, 6]), (18, 17), n_hidden=34)
 
 
@@ -48,8 +64,9 @@ def configurations(space, count):
     return np.hstack([rng.permuted(x, axis=1) for x in rows]).astype(np.int8)
 
 
-NAMES = ["holes", "large"]
-NAMES += [pytest.param(name, marks=pytest.mark.slow) for name in ("open", "flux")]
+NAMES = ["holes", "large", "paired"]
+SLOW = "open", "flux", "paired holes", "paired flux"
+NAMES += [pytest.param(name, marks=pytest.mark.slow) for name in SLOW]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -169,6 +186,45 @@ def test_a_determinant_of_holes_is_that_of_the_given_orbitals(kind):
     assert overlap == pytest.approx(np.linalg.norm(expected))
 
 
+@pytest.mark.parametrize(
+    ("numbers", "phase"),
+    [((2, 2), 0), ((3, 2), 0), ((2, 3), 0), ((4, 3), 0), ((4, 4), 0)]
+    + [pytest.param(x, 0.3, marks=pytest.mark.slow) for x in [(2, 1), (4, 4)]],
+)
+def test_a_paired_start_is_its_fields_bcs_state_with_these_numbers(numbers, phase):
+    operator = lattice(RING, numbers, -4.0, phase)
+    found = starts(lattice_of(operator), numbers)
+    start = next(paired(found, np.arange(6)[None]))
+    model = SpinorBackflow.for_problem(operator, pairing=start, n_hidden=1)
+    zeros = {name: np.zeros(shape) for name, shape in model.form.shapes.items()}
+    x = listed_states(operator.hilbert)
+    ours = np.exp(model.on_host(zeros).log_psi(x))
+
+    c, counts = annihilators(12), np.indices((2,) * 12).reshape(2, 6, -1).sum(axis=1)
+    pairs = sum(start.gap[p, p] * c[p].T @ c[6 + p].T for p in range(6))
+    field = pairs + pairs.conj().T
+    for spin, p, q in np.argwhere(abs(start.fock) > 1e-12):
+        field = field + start.fock[spin, p, q] * c[6 * spin + p].T @ c[6 * spin + q]
+    kept = np.flatnonzero(counts[0] - counts[1] == numbers[0] - numbers[1])
+    field, count = field[kept][:, kept].tocsr(), counts[0][kept]
+
+    def lowest(level):
+        matrix = field - scipy.sparse.diags_array(2.0 * level * count)
+        guess = np.random.default_rng(0).normal(size=len(kept))
+        return scipy.sparse.linalg.eigsh(matrix, 2, which="SA", v0=guess)
+
+    def excess(level):
+        levels, vectors = lowest(level)
+        return abs(vectors[:, levels.argmin()]) ** 2 @ count - numbers[0]
+
+    # An unpaired fermion may have either of two momenta.
+    levels, vectors = lowest(scipy.optimize.brentq(excess, -8, 8, xtol=1e-4))
+    rows = np.searchsorted(kept, x @ 2 ** np.arange(12)[::-1])
+    level = np.linalg.qr(vectors[rows][:, levels < levels.min() + 1e-8])[0]
+    overlap = np.linalg.norm(ours.conj() @ level) / np.linalg.norm(ours)
+    assert start.name == "on-site pairing" and overlap == pytest.approx(1, abs=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("numbers", "irrep"), [((2, 2), 4), ((3, 2), 4), ((3,), 4)])
 def test_a_projection_is_netkets(numbers, irrep):
@@ -241,6 +297,12 @@ def test_bad_arguments_are_refused():
     operator, model = case("open")
     with pytest.raises(InputError, match="independent columns"):
         SpinorBackflow.for_problem(operator, orbitals=np.ones((12, 5)))
+    with pytest.raises(InputError, match="n_layers"):
+        SpinorBackflow.for_problem(operator, n_layers=3)
+    with pytest.raises(InputError, match="True or False"):
+        SpinorBackflow.for_problem(operator, pairing="d")
+    with pytest.raises(UnsupportedError, match="both spins"):
+        SpinorBackflow.for_problem(lattice(RING, (3,)), pairing=True)
     with pytest.raises(InputError, match="permutations of the 6 sites"):
         model.projected([[0, 0, 1, 2, 3, 4]], [1])
     with pytest.raises(UnsupportedError, match="complex model"):

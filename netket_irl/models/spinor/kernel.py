@@ -1,26 +1,31 @@
 """The spinor backflow's amplitudes, chains and gradients in compiled code.
 
-A move changes the rows of the `k` electrons near it. With the orbitals times the
-inverse of a reference's matrix at hand, its amplitude is a determinant of size `k`, and
-accepting it an update of rank `k`. An electron keeps its row when it moves, which
-supplies the fermionic signs, also those of the images.
+A move changes the rows of the few electrons near it, so :mod:`.algebra` gives its
+amplitude, and accepts it, by an update of low rank. An electron keeps its row when it
+moves, which supplies the fermionic signs, also those of the images.
 
 Nothing here checks a bound or allocates: :mod:`.twin` sizes every array.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from netket_irl.fock.jit import compiled
+from netket_irl.models.spinor.algebra import (
+    clear,
+    entry,
+    inner,
+    ratio,
+    row_slopes,
+    size_of,
+    update,
+)
 from netket_irl.models.spinor.vectors import (
     WIDTH,
+    activated,
     add,
     add_multiple,
     at,
-    bent,
     load,
     pointers,
     store,
@@ -29,24 +34,17 @@ from netket_irl.models.spinor.vectors import (
 
 # A configuration further from the reference is evaluated afresh.
 MOST_MOVES = 4
-# An update's matrix is near the identity, so a pivot of this size needs no search.
-GOOD_PIVOT = 0.3
 # An inverse with a smaller pivot, or a condition beyond the reciprocal, has lost over
 # half of its digits, and is not used.
 LEAST_PIVOT = 1e-4
 # An update by a ratio beyond this, or its inverse, would lose digits for good.
 LARGEST_RATIO = 100.0
-# Rows of a product that are summed at once.
-ROWS = 4
+# The units of the inner layer. Each costs every electron a sum over its neighbours.
+N_INNER = 16
+# In `watchers`, it marks a site whose inner units see the other. No 1s add up to it.
+SEEN_WITHIN = 64
 # The Jastrow factor's charge, spin and evenness of a site: empty, alpha, beta, both.
 FEATURES = np.array([[-1, 0, 0, 1], [0, 1, -1, 0], [1, 0, 0, 1]], np.float32)
-
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-_OPTIONS["no_cfunc_wrapper"] = True
-entry: Any = partial(compiled, **_OPTIONS)
-# Wrappers for Python would double the time to compile.
-_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True}
-inner: Any = partial(numba.njit, **_OPTIONS, **_UNWRAPPED)
 
 
 class Tables(NamedTuple):
@@ -56,7 +54,9 @@ class Tables(NamedTuple):
     kind: Any  # [mode]: which weights it takes
     hidden: Any  # [kind, neighbour, state, unit]
     output: Any  # [kind, the bias and then each unit, each neighbour and the weight]
-    orbitals: Any  # [mode, column]
+    embedding: Any  # [kind, neighbour, state, inner unit]
+    mixing: Any  # [kind, neighbour, inner unit, unit]
+    orbitals: Any  # `solved` of a bare image
     jastrow: Any  # [feature, site, site]
     watchers: Any  # [site, site]: 1 if the second sees the first
     images: Any  # [image, mode]
@@ -66,7 +66,12 @@ class Tables(NamedTuple):
     n_electrons: int
     n_images: int
     reach: int
+    inner_reach: int  # 0 without an inner layer
     n_units: int  # even
+    has_ramps: bool
+    n_unpaired: int  # all of a determinant's electrons
+    first_slot: int  # the first electron's column of `solved`; 0 in a determinant
+    height: int  # of `solved`
     unit_width: int
     amount_width: int
     row_width: int
@@ -85,16 +90,19 @@ class Work(NamedTuple):
     state: Any  # [mode]: its occupation, plus twice that of the other spin
     flips: Any  # the modes that the trial empties and fills, in turn
     changed: Any  # the electrons whose rows it changes
+    changed_modes: Any  # where those are in the trial
     swaps: Any
     counts: Any  # see below
     field: Any  # [feature, site]: the Jastrow matrix times the features
     jumps: Any  # [flip, feature]
     touched: Any  # [site]
+    stale: Any  # [site]: whether its inner units may not be the reference's
+    inner_units: Any  # [mode, inner unit]
     units: Any  # [changed electron, unit]
     weights: Any  # [electron]: its log weight
     amounts: Any  # [changed electron, :]
-    solved: Any  # [mode, electron]: the orbitals times the inverse
-    rows: Any  # [changed electron, electron]
+    solved: Any  # see `algebra`
+    rows: Any  # [changed electron, :]
     square: Any
     update: Any
     picked: Any
@@ -108,128 +116,21 @@ DETERMINANT, EXPONENT, RATIO, RISE = range(4)
 
 
 class Ties(NamedTuple):
-    """Where the gradient goes. Within one row: hidden, output, Jastrow, orbitals."""
+    """Where the gradient goes. Within one row the hidden weights come first."""
 
     owner: Any  # [mode]: its block of the layers
     present: Any  # [mode, neighbour]
     links: Any  # [mode, neighbour]
     backward: Any  # [kind, each neighbour and the weight, unit]
+    unmixing: Any  # [kind, neighbour, unit, inner unit]
     pair: Any  # [site, site]
     n_hidden: int
     n_pairs: int
     output_start: int
     jastrow_start: int
+    embedding_start: int
+    mixing_start: int
     orbitals_start: int
-
-
-@inner
-def _size(x: Any) -> Any:
-    return abs(x.real) + abs(x.imag)
-
-
-@inner
-def _raise_pivot(square: Any, j: int, k: int, width: int) -> int:
-    """Swap the row with the largest entry in column `j` into row `j`."""
-    best, top = j, _size(square[j * width + j])
-    for i in range(j + 1, k):
-        size = _size(square[i * width + j])
-        best, top = (i, size) if size > top else (best, top)
-    for v in range(0, k, WIDTH):
-        row = load(square, best * width + v)
-        store(square, best * width + v, load(square, j * width + v))
-        store(square, j * width + v, row)
-    return best
-
-
-@inner
-def _pick(t: Tables, s: Work, k: int) -> int:
-    """Copy the changed columns of the changed rows to `square`, and give its width."""
-    width = (k + WIDTH - 1) // WIDTH * WIDTH
-    for i in range(k):
-        row, out = at(s.rows, i * t.row_width), at(s.square, i * width)
-        store(out, width - WIDTH, zeros(out))
-        for j in range(k):
-            out[j] = row[s.changed[j]]
-    return width
-
-
-@inner
-def _determinant(s: Work, k: int, width: int, good_pivot: float) -> None:
-    square, total = s.square, s.values[RATIO] * 0 + 1
-    for j in range(k):
-        if _size(square[j * width + j]) < good_pivot:  # noqa: SIM102
-            if _raise_pivot(square, j, k, width) != j:
-                total = -total
-        pivot = square[j * width + j]
-        total *= pivot
-        if pivot == 0:
-            break
-        scale = np.float32(-1) / pivot
-        # Backwards, since the factors stand in the first vector.
-        for v in range(width - WIDTH, j - WIDTH, -WIDTH):
-            row = add_multiple(zeros(square), scale, load(square, j * width + v))
-            for i in range((j + 1) * width, k * width, width):
-                new = add_multiple(load(square, i + v), square[i + j], row)
-                store(square, i + v, new)
-    s.values[RATIO] = total
-
-
-@inner
-def _invert(s: Work, k: int, width: int, least_pivot: float) -> bool:
-    """Invert `square` in place by Gauss-Jordan, unless a pivot is too small."""
-    square, column = s.square, s.picked
-    for j in range(k):
-        s.swaps[j] = _raise_pivot(square, j, k, width)
-        pivot = square[j * width + j]
-        if not _size(pivot) > least_pivot:
-            return False
-        for i in range(k):
-            column[i], square[i * width + j] = -square[i * width + j], 0
-        square[j * width + j], scale = 1, np.float32(1) / pivot
-        for v in range(0, width, WIDTH):
-            row = add_multiple(zeros(square), scale, load(square, j * width + v))
-            for i in range(k):
-                new = add_multiple(load(square, i * width + v), column[i], row)
-                store(square, i * width + v, new)
-            store(square, j * width + v, row)
-    for j in range(k - 1, -1, -1):
-        other = s.swaps[j]
-        if other != j:
-            for i in range(0, k * width, width):
-                square[i + j], square[i + other] = square[i + other], square[i + j]
-    return True
-
-
-@inner
-def _largest(square: Any, k: int, width: int) -> Any:
-    top = np.float32(0)
-    for i in range(0, k * width, width):
-        for j in range(i, i + k):
-            top = max(top, _size(square[j]))
-    return top
-
-
-@inner
-def _add_product(
-    out: Any, left: Any, stride: int, right: Any, height: int, k: int, width: int
-) -> None:
-    """``out += left @ right``, on whole groups of `ROWS` rows."""
-    for i in range(0, height, ROWS):
-        factors = at(left, i * stride)
-        for v in range(0, width, WIDTH):
-            to = at(out, i * width + v)
-            a, b = load(to, 0), load(to, width)
-            c, d = load(to, 2 * width), load(to, 3 * width)
-            for j in range(k):
-                row = load(right, j * width + v)
-                a = add_multiple(a, factors[j], row)
-                b = add_multiple(b, factors[stride + j], row)
-                c = add_multiple(c, factors[2 * stride + j], row)
-                d = add_multiple(d, factors[3 * stride + j], row)
-            store(to, 0, a)
-            store(to, width, b)
-            store(to, 2 * width, c)
-            store(to, 3 * width, d)
 
 
 @inner
@@ -244,22 +145,57 @@ def _flip(state: Any, mode: int, n: int) -> None:
 
 
 @inner
+def _new_inner_units(t: Tables, s: Work) -> None:
+    """Of the modes that see this trial's moves, or saw the last one's."""
+    for p in range(t.n_sites):
+        is_seen = s.touched[p] >= SEEN_WITHIN
+        if is_seen or s.stale[p]:
+            for mode in range(p, t.n_modes, t.n_sites):
+                near = at(t.near, mode * t.reach)
+                table = at(t.embedding, t.kind[mode] * t.inner_reach * 4 * WIDTH)
+                total = zeros(table)
+                for r in range(t.inner_reach):
+                    total = add(total, load(table, (4 * r + s.state[near[r]]) * WIDTH))
+                store(s.inner_units, mode * WIDTH, activated(total, True))
+        s.stale[p] = is_seen
+
+
+@inner
+def _mixed(t: Tables, s: Work, mode: int, v: int) -> Any:
+    """What the neighbours' inner units add to one vector of a mode's inputs."""
+    width = t.unit_width
+    table = at(t.mixing, t.kind[mode] * t.inner_reach * N_INNER * width + v)
+    a = b = c = d = zeros(table)
+    for r in range(t.inner_reach):
+        units = at(s.inner_units, t.near[mode * t.reach + r] * WIDTH)
+        for j in range(0, N_INNER, 4):
+            rows = at(table, (r * N_INNER + j) * width)
+            a = add_multiple(a, units[j], load(rows, 0))
+            b = add_multiple(b, units[j + 1], load(rows, width))
+            c = add_multiple(c, units[j + 2], load(rows, 2 * width))
+            d = add_multiple(d, units[j + 3], load(rows, 3 * width))
+    return add(add(a, b), add(c, d))
+
+
+@inner
 def _new_rows(t: Tables, s: Work, k: int) -> None:
     """The layers and the rows of the changed electrons, stage by stage so that the
     processor overlaps their sums."""
     reach, width = t.reach, t.unit_width
+    if t.inner_reach:
+        _new_inner_units(t, s)
     for e in range(k):
-        mode = s.place[s.changed[e]]
+        mode = s.changed_modes[e] = s.place[s.changed[e]]
         near = at(t.near, mode * reach)
         for v in range(0, width, WIDTH):
             table = at(t.hidden, t.kind[mode] * reach * 4 * width + v)
-            total = zeros(table)
+            total = _mixed(t, s, mode, v) if t.inner_reach else zeros(table)
             for r in range(reach):
                 total = add(total, load(table, (4 * r + s.state[near[r]]) * width))
-            store(s.units, e * width + v, bent(total))
+            store(s.units, e * width + v, activated(total, t.has_ramps))
     width = t.amount_width
     for e in range(k):
-        units, kind = at(s.units, e * t.unit_width), t.kind[s.place[s.changed[e]]]
+        units, kind = at(s.units, e * t.unit_width), t.kind[s.changed_modes[e]]
         for v in range(0, width, WIDTH):
             layer = at(t.output, kind * (1 + t.n_units) * width + v)
             even, odd = load(layer, 0), zeros(layer)
@@ -269,7 +205,7 @@ def _new_rows(t: Tables, s: Work, k: int) -> None:
             store(s.amounts, e * width + v, add(even, odd))
     width = t.row_width
     for e in range(k):
-        near = at(t.near, s.place[s.changed[e]] * reach)
+        near = at(t.near, s.changed_modes[e] * reach)
         amounts = at(s.amounts, e * t.amount_width)
         for v in range(0, width, WIDTH):
             row = zeros(amounts)
@@ -283,7 +219,7 @@ def _strip(t: Tables, first: Work, image: int) -> None:
     """Set one image to the reference's electrons, and leave it bare."""
     s, n, width = pointers(first, image * t.image_bytes), t.n_sites, t.site_width
     for mode in range(2 * n):
-        s.state[mode] = 0
+        s.state[mode], s.stale[_site(mode, n)] = 0, 1
     for e in range(t.n_electrons):
         s.place[e], s.weights[e] = t.images[image * t.n_modes + first.modes[e]], 0
         _flip(s.state, s.place[e], n)
@@ -297,7 +233,7 @@ def _strip(t: Tables, first: Work, image: int) -> None:
             store(s.field, c * width + v, total)
         for p in range(n):
             exponent += FEATURES[c, s.state[p]] * s.field[c * width + p]
-    for v in range(0, t.n_modes * t.row_width, WIDTH):
+    for v in range(0, t.height * t.row_width, WIDTH):
         store(s.solved, v, load(t.orbitals, v))
     s.values[DETERMINANT], s.values[EXPONENT], s.counts[IS_BARE] = 1, exponent, 1
 
@@ -310,8 +246,7 @@ def _attempt(t: Tables, first: Work, image: int, n_moves: int) -> None:
         target = t.images[image * t.n_modes + first.targets[m]]
         s.flips[2 * m], s.flips[2 * m + 1] = s.place[first.movers[m]], target
         s.place[first.movers[m]] = target
-    for v in range(0, width, WIDTH):
-        store(s.touched, v, zeros(s.touched))
+    clear(s.touched, width)
     rise = s.values[EXPONENT] * 0
     for f in range(2 * n_moves):
         p = _site(s.flips[f], n)
@@ -334,7 +269,7 @@ def _attempt(t: Tables, first: Work, image: int, n_moves: int) -> None:
     _new_rows(t, s, k)
     for e in range(k):
         rise += s.amounts[e * t.amount_width + t.reach] - s.weights[s.changed[e]]
-    _determinant(s, k, _pick(t, s, k), np.inf if is_bare else GOOD_PIVOT)
+    s.values[RATIO] = ratio(t, s, k, is_bare)
     s.values[RISE], s.counts[N_CHANGED], s.counts[N_FLIPS] = rise, k, 2 * n_moves
     for f in range(2 * n_moves):
         _flip(s.state, s.flips[f], n)
@@ -345,26 +280,12 @@ def _attempt(t: Tables, first: Work, image: int, n_moves: int) -> None:
 @inner
 def _accept(t: Tables, first: Work, image: int, least_pivot: float) -> bool:
     """Make one image's last trial its reference, unless that is nearly singular."""
-    s, n, width = pointers(first, image * t.image_bytes), t.n_sites, t.row_width
+    s, n = pointers(first, image * t.image_bytes), t.n_sites
     k = np.int64(s.counts[N_CHANGED])
-    stride = _pick(t, s, k)
-    size = _largest(s.square, k, stride) if s.counts[IS_BARE] else 0.0
-    if not _invert(s, k, stride, least_pivot):
-        return False
-    # One image of a likely configuration may be all but singular, yet have fair pivots.
-    if size and size * _largest(s.square, k, stride) * least_pivot > 1:
+    if not update(t, s, k, s.counts[IS_BARE], least_pivot):
         return False
     for e in range(k):
-        s.rows[e * width + s.changed[e]] -= 1
         s.weights[s.changed[e]] = s.amounts[e * t.amount_width + t.reach]
-    for v in range(0, (k + ROWS) * width, WIDTH):
-        store(s.update, v, zeros(s.update))
-    _add_product(s.update, s.square, stride, s.rows, k, k, width)
-    for mode in range(t.n_modes):
-        row, out = at(s.solved, mode * width), at(s.picked, mode * k)
-        for e in range(k):
-            out[e] = -row[s.changed[e]]
-    _add_product(s.solved, s.picked, k, s.update, t.n_modes, k, width)
     for f in range(s.counts[N_FLIPS]):
         _flip(s.state, s.flips[f], n)
         s.place[first.movers[f >> 1]] = s.flips[f]
@@ -513,7 +434,9 @@ def walk(
                     first.modes[e], first.electron_in[target] = target, e
                 for image in range(t.n_images):
                     s = pointers(first, image * t.image_bytes)
-                    is_mild = 1 / LARGEST_RATIO < _size(s.values[RATIO]) < LARGEST_RATIO
+                    is_mild = (
+                        1 / LARGEST_RATIO < size_of(s.values[RATIO]) < LARGEST_RATIO
+                    )
                     is_mild &= not s.counts[IS_BARE]
                     if not (is_mild and _accept(t, first, image, LEAST_PIVOT)):
                         _strip(t, first, image)
@@ -532,17 +455,51 @@ def _add_to(out: Any, factor: Any, vector: Any, length: int) -> None:
 
 
 @inner
+def _to_inputs(slopes: Any, units: Any, length: int, is_ramp: bool) -> None:
+    """From the slopes by some units to those by their inputs."""
+    for j in range(length):
+        square = units[j] * units[j]
+        flat = max(np.float32(1) - square, np.float32(0))
+        rising = square / (np.float32(0.25) + square)
+        slopes[j] *= rising if is_ramp else flat * np.sqrt(flat)
+
+
+@inner
+def _add_inner_gradient(
+    t: Tables, s: Work, ties: Ties, mode: int, by_inputs: Any, out: Any
+) -> None:
+    """What passes from the inputs of one electron's units to the inner layer."""
+    reach, n_hidden, by_inner = t.reach, ties.n_hidden, s.picked
+    for r in range(t.inner_reach):
+        other, present = t.near[mode * reach + r], ties.present[mode * reach + r]
+        units = at(s.inner_units, other * WIDTH)
+        for j in range(N_INNER):
+            to = ties.mixing_start + (r * N_INNER + j) * n_hidden
+            _add_to(at(out, to), present * units[j], by_inputs, n_hidden)
+        layer = at(ties.unmixing, (t.kind[mode] * t.inner_reach + r) * n_hidden * WIDTH)
+        total = zeros(out)
+        for j in range(n_hidden):
+            total = add_multiple(total, by_inputs[j], load(layer, j * WIDTH))
+        store(by_inner, 0, total)
+        _to_inputs(by_inner, units, np.int64(N_INNER), np.bool_(True))
+        for seen in range(t.inner_reach):
+            place = other * reach + seen
+            to = ties.embedding_start + (4 * seen + s.state[t.near[place]]) * N_INNER
+            _add_to(at(out, to), ties.present[place], by_inner, np.int64(N_INNER))
+
+
+@inner
 def _add_gradient(t: Tables, s: Work, ties: Ties, share: Any, out: Any) -> None:
     """That of one image, just accepted from bare, times its `share` of psi."""
     n, k, reach, n_hidden = t.n_sites, t.n_electrons, t.reach, ties.n_hidden
     by_amounts, by_inputs = s.update, at(s.update, t.amount_width)
+    n_columns = t.first_slot + t.n_unpaired
     for e in range(k):
         mode, units = s.place[e], at(s.units, e * t.unit_width)
         near, links = at(t.near, mode * reach), at(ties.links, mode * reach)
-        for v in range(0, t.amount_width, WIDTH):
-            store(by_amounts, v, zeros(out))
+        clear(by_amounts, t.amount_width)
         for r in range(reach):
-            by_amounts[r] = share * s.solved[near[r] * t.row_width + e]
+            by_amounts[r] = share * s.solved[near[r] * t.row_width + t.first_slot + e]
         by_amounts[reach] = share
         layer = at(ties.backward, t.kind[mode] * (reach + 1) * t.unit_width)
         for v in range(0, t.unit_width, WIDTH):
@@ -551,17 +508,16 @@ def _add_gradient(t: Tables, s: Work, ties: Ties, share: Any, out: Any) -> None:
                 row = load(layer, r * t.unit_width + v)
                 total = add_multiple(total, by_amounts[r], row)
             store(by_inputs, v, total)
-        for j in range(n_hidden):
-            flat = max(np.float32(1) - units[j] * units[j], np.float32(0))
-            by_inputs[j] *= flat * np.sqrt(flat)
-        for column in range(k):
-            s.rows[column] = s.square[column * t.row_width + e]
+        _to_inputs(by_inputs, units, n_hidden, t.has_ramps)
+        _add_inner_gradient(t, s, ties, mode, by_inputs, out)
+        row_slopes(t, s, e)
         for r in range(reach):
             by_amounts[r] *= links[r]
             to = ((ties.owner[mode] * reach + r) * 4 + s.state[near[r]]) * n_hidden
             _add_to(at(out, to), ties.present[mode * reach + r], by_inputs, n_hidden)
             amount = share * s.amounts[e * t.amount_width + r]
-            _add_to(at(out, ties.orbitals_start + near[r] * k), amount, s.rows, k)
+            to = ties.orbitals_start + near[r] * n_columns
+            _add_to(at(out, to), amount, s.rows, n_columns)
         to = ties.output_start + ties.owner[mode] * (1 + n_hidden) * (reach + 1)
         for j in range(1 + n_hidden):
             unit = units[j - 1] if j else np.float32(1)

@@ -16,15 +16,19 @@ from netket_irl.arguments import require_size
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.limits import require_memory
-from netket_irl.mean_fields import starts
+from netket_irl.mean_fields import Start, starts
+from netket_irl.mean_fields.pairing import bordered, paired
 from netket_irl.models.spinor.form import SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES
+from netket_irl.models.spinor.pfaffian import log_pfaffian
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.models.spinor.twin import SpinorTwin
 from netket_irl.montecarlo.twins import TwinnedModel
 
 # Hidden units: a vector of the kernel, or half where many sites have their own.
 TIED_HIDDEN, OWN_HIDDEN = 32, 16
+# The neighbours of an inner layer: 3 x 3 sites, so that a unit sees 5 x 5.
+INNER_REACH = 9
 # The Jastrow factor and the layer add order of their own, so a weak field trains best.
 FIELD_SHARE = 0.25
 # A start whose density matrix is this even in size has the lattice's symmetry.
@@ -37,7 +41,7 @@ BYTES_PER_PARAMETER = 1200
 
 
 class SpinorBackflow(nn.Module, TwinnedModel):
-    r"""One determinant of all fermions, whose orbitals span both spins.
+    r"""One determinant or Pfaffian of all fermions, whose orbitals span both spins.
 
     .. math::
         f(x) = e^{J(x) + \sum_a w_a(x)} \det_{ab} \sum_r B_{ar}(x) \Phi_{r b}
@@ -50,6 +54,9 @@ class SpinorBackflow(nn.Module, TwinnedModel):
     Jastrow factor gives spin waves. Sites that a translation relates share their
     weights. Amplitudes are complex if the hopping or the orbitals are. Build it with
     :meth:`for_problem`.
+
+    With pairing, :math:`\operatorname{Pf}(B F B^T)` takes the determinant's place, and
+    is bordered by :math:`B \Phi` for any unpaired fermions.
 
     Example:
         >>> import netket as nk
@@ -73,6 +80,8 @@ class SpinorBackflow(nn.Module, TwinnedModel):
         n_hidden: int | None = None,
         own_weights: bool = False,
         free_orbitals: bool | None = None,
+        pairing: Any = False,
+        n_layers: int = 1,
     ) -> "SpinorBackflow":
         """A model whose weights are tied by the Hamiltonian's symmetries.
 
@@ -89,7 +98,10 @@ class SpinorBackflow(nn.Module, TwinnedModel):
                 By default only sites that no translation relates do.
             free_orbitals: Whether every entry of :math:`\\Phi` is a parameter. By
                 default it is, unless a lattice has translations, and the start keeps
-                them or has over 1,024 entries.
+                them or has over 1,024 entries. The same goes for :math:`F`.
+            pairing: Whether it is a Pfaffian, which starts from the likeliest paired
+                mean field of a lattice with two spins.
+            n_layers: With 2, an inner layer feeds the hidden one.
         """
         sites = (
             problem
@@ -97,19 +109,31 @@ class SpinorBackflow(nn.Module, TwinnedModel):
             else SiteCouplings.of(problem, graph)
         )
         n, numbers = sites.n_sites, sites.n_fermions
-        if orbitals is None:
-            lowest = starts(sites.source, numbers)[0]
-            orbitals = across_the_axis(lowest.weakened(FIELD_SHARE).orbitals)
-        start = _checked_orbitals(orbitals, (n * len(numbers), sum(numbers)))
+        n_modes, count = n * len(numbers), sum(numbers)
+        if n_layers not in (1, 2):
+            raise InputError(f"n_layers must be 1 or 2, got {n_layers!r}.")
         # Holes are then fewer, so their determinant is cheaper.
-        if of_holes := len(start) / 2 < sum(numbers) < len(start):
-            start = scipy.linalg.null_space(start.T)
+        of_holes, paired_part = n_modes / 2 < count < n_modes, {}
+        if pairing is not False:
+            matrix, start = _paired_start(pairing, orbitals, sites, of_holes)
+            n_paired = (n_modes - count if of_holes else count) - start.shape[1]
+            paired_part = {"pairing": matrix, "n_paired": n_paired, "has_ramps": True}
+            n_entries = start.size + matrix.size // 2
+        else:
+            if orbitals is None:
+                lowest = starts(sites.source, numbers)[0]
+                orbitals = across_the_axis(lowest.weakened(FIELD_SHARE).orbitals)
+            start = _checked_orbitals(orbitals, (n_modes, count))
+            start = scipy.linalg.null_space(start.T) if of_holes else start
+            matrix, n_entries = start @ start.conj().T, start.size
         owners = np.arange(n) if own_weights else sites.site_classes
         if n_hidden is None:
             n_hidden = TIED_HIDDEN if owners.max() < 2 else OWN_HIDDEN
         require_size("n_hidden", n_hidden)
         if free_orbitals is None:
-            free_orbitals = not (_is_symmetric(start, sites) or _is_large(start, sites))
+            free_orbitals = not (
+                _is_symmetric(matrix, sites) or _is_large(n_entries, sites)
+            )
         neighbours = sites.neighbours()
         phases = sites.phases.conj() if of_holes else sites.phases
         values = {
@@ -123,14 +147,25 @@ class SpinorBackflow(nn.Module, TwinnedModel):
             "images": np.arange(len(start))[None],
             "characters": np.ones(1),
             "of_holes": of_holes,
+            **paired_part,
         }
         model = cls.from_dict(fermion_space(n, numbers), archive.shared(values))
+        model = model.deepened(sites) if n_layers == 2 else model
         require_memory(
             BYTES_PER_PARAMETER * (1 + model.form.is_complex) * model.n_parameters,
             f"A backflow of {model.n_parameters:,} parameters",
             "Lower n_parameters or n_hidden.",
         )
         return model
+
+    @nn.nowrap
+    def deepened(self, sites: SiteCouplings) -> "SpinorBackflow":
+        """With an inner layer, whose first parameters leave the state as it is.
+
+        :meta private:
+        """
+        reach = min(sites.neighbours(INNER_REACH).shape[1], self.form.near.shape[1])
+        return self.from_dict(self.hilbert, self.to_dict() | {"inner_reach": reach})
 
     @nn.nowrap
     def projected(self, permutations: Any, characters: Any) -> "SpinorBackflow":
@@ -221,10 +256,32 @@ def across_the_axis(orbitals: tuple[np.ndarray, ...], tilt: float = 0.0) -> np.n
     """
     if len(orbitals) == 1:
         return orbitals[0]
+    return _turn(len(orbitals[0]), tilt) @ scipy.linalg.block_diag(*orbitals)
+
+
+def _turn(n_sites: int, tilt: float = 0.0) -> np.ndarray:
     lean = np.tan(np.pi / 4 - tilt / 2) if tilt else 1
-    turn = np.kron([[1, -lean], [lean, 1]], np.eye(len(orbitals[0])))
-    turn = turn / (1 + lean**2) ** 0.5
-    return turn @ scipy.linalg.block_diag(*orbitals)
+    return np.kron([[1, -lean], [lean, 1]], np.eye(n_sites)) / (1 + lean**2) ** 0.5
+
+
+def _paired_start(
+    pairing: Any, orbitals: Any, sites: SiteCouplings, of_holes: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairing and the unpaired orbitals, across the axis."""
+    if orbitals is not None or not (pairing is True or isinstance(pairing, Start)):
+        raise InputError("pairing must be True or False, and takes no orbitals.")
+    if pairing is True:
+        found = starts(sites.source, sites.n_fermions) if sites.is_lattice else []
+        pairing = next(paired(found, sites.exact(sites.translations)), None)
+    if pairing is None:
+        raise UnsupportedError(
+            "Pairing needs a lattice of hopping and a repulsion between densities, "
+            "with fermions and empty sites of both spins. Leave pairing out."
+        )
+    pairs, unpaired = bordered(pairing, of_holes)
+    turn, n = _turn(sites.n_sites), sites.n_sites
+    half = turn[:, :n] @ pairs @ turn[:, n:].T
+    return half - half.T, across_the_axis(unpaired)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -238,16 +295,31 @@ def _log_psi(form: SpinorForm, parameters: dict, x: jax.Array) -> jax.Array:
         state = filled + 2 * jnp.roll(filled, n)
         seen = jax.nn.one_hot(state[form.near], 4, dtype=hidden.dtype)
         inputs = jnp.einsum("mrs,mrsh->mh", seen, hidden)
-        units = inputs / jnp.sqrt(1 + inputs * inputs)
+        if reach := form.inner_reach:
+            present = form.present[:, :reach, None]
+            within = jnp.einsum(
+                "mrs,rsj->mj", seen[:, :reach] * present, layers.embedding
+            )
+            within = _activated(within, True)[form.near[:, :reach]] * present
+            inputs += jnp.einsum("mrj,rjh->mh", within, layers.mixing)
+        units = _activated(inputs, form.has_ramps)
         amounts = output[:, 0] + jnp.einsum("mh,mhr->mr", units, output[:, 1:])
         rows = jnp.einsum("mr,mre->me", amounts[:, :-1], layers.orbitals[form.near])
         features = jnp.asarray(FEATURES, hidden.dtype)[:, state[:n]]
         pairs = jnp.einsum("cp,cpq,cq", features, layers.jastrow, features)
-        sign, log = jnp.linalg.slogdet(rows[place])
+        if layers.pairing is None:
+            sign, log = jnp.linalg.slogdet(rows[place])
+        else:
+            own, near = amounts[place, :-1], jnp.asarray(form.near)[place]
+            half = jnp.einsum("er,erq->eq", own, layers.pairing[near])
+            square = jnp.einsum("efr,fr->ef", half[:, near], own)
+            border = rows[place]
+            corner = jnp.zeros((border.shape[1],) * 2)
+            sign, log = log_pfaffian(jnp.block([[square, border], [-border.T, corner]]))
         return sign, log + pairs + amounts[place, -1].sum()
 
     def whole(filled: jax.Array) -> jax.Array:
-        modes = jnp.nonzero(filled, size=form.start.shape[1])[0]
+        modes = jnp.nonzero(filled, size=form.n_carriers)[0]
         signs, logs = jax.vmap(term)(jnp.asarray(np.asarray(form.images))[:, modes])
         top = jax.lax.stop_gradient(logs.real.max())
         top = jnp.where(jnp.isfinite(top), top, 0)
@@ -256,6 +328,11 @@ def _log_psi(form: SpinorForm, parameters: dict, x: jax.Array) -> jax.Array:
 
     carriers = form.carriers(x).reshape(-1, x.shape[-1])
     return jax.vmap(whole)(carriers).reshape(x.shape[:-1])
+
+
+def _activated(x: jax.Array, is_ramp: bool) -> jax.Array:
+    radius = jnp.sqrt(1 + x * x)
+    return (x + radius) / 2 if is_ramp else x / radius
 
 
 def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
@@ -273,16 +350,16 @@ def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
     return np.linalg.qr(matrix)[0]
 
 
-def _is_large(start: np.ndarray, sites: SiteCouplings) -> bool:
+def _is_large(n_entries: int, sites: SiteCouplings) -> bool:
     is_regular = sites.pair_classes.max() < CLASSES_PER_SITE * sites.n_sites
     can_tie = sites.is_lattice and len(sites.translations) > 1 and is_regular
-    return bool(can_tie and start.size > MOST_FREE_ENTRIES)
+    return bool(can_tie and n_entries > MOST_FREE_ENTRIES)
 
 
-def _is_symmetric(start: np.ndarray, sites: SiteCouplings) -> bool:
-    """Whether each of a lattice's symmetries keeps the sizes of the density matrix."""
+def _is_symmetric(matrix: np.ndarray, sites: SiteCouplings) -> bool:
+    """Whether a lattice's symmetries keep the sizes of a density or pairing matrix."""
     n, labels = sites.n_sites, sites.pair_classes
-    sizes = abs(start[:n] @ start.conj().T).reshape(n, -1, n).sum(axis=1)
+    sizes = abs(matrix[:n]).reshape(n, -1, n).sum(axis=1)
     means = np.bincount(labels.ravel(), sizes.ravel()) / np.bincount(labels.ravel())
     is_lattice = sites.site_classes.max() < 2 < n
     return bool(is_lattice and abs(sizes - means[labels]).max() < EVEN_DENSITY)

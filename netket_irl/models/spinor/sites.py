@@ -146,10 +146,11 @@ class SiteCouplings:
         colours = [_levels(part) for part in (self.hopping.real, self.hopping.imag)]
         return np.array([g for g in group if all(_keeps(g, x) for x in colours)])
 
-    def neighbours(self) -> np.ndarray:
+    def neighbours(self, wanted: float | None = None) -> np.ndarray:
         """``[site, :]``: itself and whole shells, in one order of displacements.
 
-        One that lies beyond an open boundary is -1.
+        They are about as many as `wanted`, or as the filling calls for. One that lies
+        beyond an open boundary is -1.
         """
         n = self.n_sites
         kinds, steps = self._cells or (self.site_classes, self._steps())
@@ -157,7 +158,7 @@ class SiteCouplings:
         np.fill_diagonal(far, -1)
         fermions = sum(self.n_fermions)
         carriers = min(fermions, n * len(self.n_fermions) - fermions) or fermions
-        wanted = min(max(REACH * n / carriers, REACH + 1), MOST_NEIGHBOURS)
+        wanted = wanted or min(max(REACH * n / carriers, REACH + 1), MOST_NEIGHBOURS)
         ranked, counts = [], []
         for kind in range(kinds.max() + 1):
             own = kinds == kind

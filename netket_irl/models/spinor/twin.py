@@ -5,12 +5,14 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from netket_irl.errors import InputError
 from netket_irl.fock.threads import chunks, threaded_map
 from netket_irl.limits import require_memory
 from netket_irl.models.spinor import kernel
-from netket_irl.models.spinor.form import HIDDEN_SCALE, SpinorForm
+from netket_irl.models.spinor.algebra import ROWS
+from netket_irl.models.spinor.form import HIDDEN_SCALE, MIXING_SCALE, SpinorForm
 from netket_irl.models.spinor.vectors import WIDTH
 from netket_irl.montecarlo.twins import UpdatingTwin
 
@@ -36,15 +38,27 @@ class SpinorTwin(UpdatingTwin):
         form, modes = self._form, self._plan.examples
         return self._layers.output[form.owner[modes]] * form.links[modes, None]
 
+    def _by_kinds(self, weights: np.ndarray | None) -> np.ndarray:
+        """An inner layer's, without those of absent neighbours."""
+        present = self._form.present[self._plan.examples, : self._form.inner_reach]
+        return present[:, :, None, None] * (0.0 if weights is None else weights)
+
     @cached_property
     def _tables(self) -> kernel.Tables:
         form, plan, layers = self._form, self._plan, self._layers
         present = form.present[plan.examples, :, None, None]
         output = np.pad(self._output, ((0, 0), (0, form.n_hidden % 2), (0, 0)))
+        matrix = layers.orbitals
+        if layers.pairing is not None:
+            slots = np.pad(matrix, ((0, 0), (0, form.n_paired)))
+            corner = np.zeros((form.n_carriers,) * 2)
+            matrix = np.block([[layers.pairing, slots], [-slots.T, corner]])
         return plan.tables._replace(
             hidden=_padded(layers.hidden[form.owner[plan.examples]] * present, "f"),
             output=_padded(output, plan.single),
-            orbitals=_padded(layers.orbitals, plan.single),
+            embedding=_padded(self._by_kinds(layers.embedding), "f"),
+            mixing=_padded(self._by_kinds(layers.mixing), "f"),
+            orbitals=_padded(matrix, plan.single),
             jastrow=_padded(layers.jastrow, "f"),
         )
 
@@ -121,15 +135,16 @@ class SpinorTwin(UpdatingTwin):
         )
         out, tables = np.empty(shape, np.float32), self._tables
         backward = _padded(self._output[:, 1:].swapaxes(1, 2), plan.single)
-        ties = plan.ties._replace(backward=backward)
-        ends = [ties.output_start, ties.jastrow_start, ties.orbitals_start, -WIDTH]
-        width = ties.orbitals_start + form.start.size + WIDTH
+        unmixing = self._by_kinds(self._layers.mixing).swapaxes(2, 3)
+        ties = plan.ties._replace(
+            backward=backward, unmixing=_padded(unmixing, plan.single)
+        )
 
         def run(part: slice) -> None:
-            raw = np.zeros((len(x[part]), width), plan.single)
+            raw = np.zeros((len(x[part]), plan.ends[-1] + WIDTH), plan.single)
             kernel.gradients(tables, plan.work(), ties, x[part], raw)
             start = 0
-            for leaf in self._by_leaves(*np.split(raw, ends, axis=1)[:-1]):
+            for leaf in self._by_leaves(*np.split(raw, plan.ends, axis=1)[:-1]):
                 for target, values in zip(out, (np.real, np.imag)):
                     target[part, start : start + leaf.shape[1]] = values(leaf)
                 start += leaf.shape[1]
@@ -139,7 +154,8 @@ class SpinorTwin(UpdatingTwin):
 
     def _by_leaves(self, *raw: np.ndarray) -> list[np.ndarray]:
         """From the gradients by the weights, through :meth:`.SpinorForm.layers`."""
-        form, (hidden, output, jastrow, orbitals) = self._form, raw
+        form, plan = self._form, self._plan
+        hidden, output, jastrow, embedding, mixing, matrix = raw
 
         def split(x: np.ndarray) -> np.ndarray:
             return (
@@ -148,19 +164,29 @@ class SpinorTwin(UpdatingTwin):
 
         hidden *= HIDDEN_SCALE
         output *= form.output_scale
-        if form.free_orbitals:
-            orbitals *= form.orbital_scale
-        else:
-            orbitals = orbitals @ self._plan.orbital_moves
-        own = [hidden, split(output)]
-        common = [x.reshape(len(x), form.owner.max() + 1, -1).sum(axis=1) for x in own]
         jastrow *= np.tile(form.pair_scales, 3).astype(np.float32)
-        shared = [common[0], jastrow, split(orbitals), common[1]]
-        return shared + own if form.owner.any() else shared
+        leaves = {"own_hidden": hidden, "own_output": split(output)}
+        for name, x in list(leaves.items()):
+            by_owner = x.reshape(len(x), form.owner.max() + 1, -1)
+            leaves[name.removeprefix("own_")] = by_owner.sum(axis=1)
+        leaves |= {"jastrow": jastrow, "embedding": HIDDEN_SCALE * embedding}
+        leaves["mixing"] = MIXING_SCALE * mixing
+        matrix = matrix.reshape(len(matrix), len(form.site), -1)
+        pairing, orbitals = (
+            x.reshape(len(x), -1) for x in np.split(matrix, [plan.tables.first_slot], 2)
+        )
+        if form.free_orbitals:
+            leaves["orbitals"] = split(form.orbital_scale * orbitals)
+        elif orbitals.size:
+            leaves["orbitals"] = split(orbitals @ plan.orbital_moves)
+        if pairing.size:
+            leaves["pairing"] = split(pairing @ plan.pairing_moves)
+        return [leaves[name] for name in sorted(form.shapes)]
 
     def _checked(self, configurations: np.ndarray) -> np.ndarray:
         """A new array of the carriers. The kernel checks no bounds."""
-        x, (n_modes, count) = np.asarray(configurations), self._form.start.shape
+        x, count = np.asarray(configurations), self._form.n_carriers
+        n_modes = len(self._form.site)
         x = np.ascontiguousarray(self._form.carriers(x)).view(np.int8)
         if x.shape[1:] != (n_modes,) or (x.sum(axis=1, dtype=np.int16) != count).any():
             count = n_modes - count if self._form.of_holes else count
@@ -175,50 +201,68 @@ class _Plan:
     """What the kernel takes that does not depend on the parameters."""
 
     def __init__(self, form: SpinorForm) -> None:
-        (n_modes, k), (n, reach) = form.start.shape, form.neighbours.shape
+        (n_modes, n_unpaired), (n, reach) = form.start.shape, form.neighbours.shape
+        k, first_slot = form.n_carriers, 0 if form.pairing is None else n_modes
         self.single, self.double = ("F", "D") if form.is_complex else ("f", "d")
         keys = np.c_[form.owner, form.links.real, form.links.imag].round(7) + 0.0
         _, self.examples, kind = np.unique(keys, True, True, axis=0)
         watchers = np.zeros((n, n))
         watchers[form.near[:n], np.arange(n)[:, None]] = 1
-        units, amounts, row, sites = map(_whole, (form.n_hidden, reach + 1, k, n))
+        within = np.zeros((n, n))
+        within[form.near[:n, : form.inner_reach], np.arange(n)[:, None]] = 1
+        watchers = (watchers + within @ within > 0) + kernel.SEEN_WITHIN * within
+        widths = form.n_hidden, reach + 1, first_slot + k, n
+        units, amounts, row, sites = map(_whole, widths)
+        height, side = (n_modes + k, 2 * k) if first_slot else (n_modes, k)
         # Products run over by up to a group of rows.
-        height, modes = k + kernel.ROWS, n_modes + kernel.ROWS
+        tall, square = (side + ROWS) * row, (side + ROWS) * _whole(side)
         self._members = [
-            *[("q", max(2 * n, 2 * kernel.MOST_MOVES) + 1)] * 10,
-            *[("f", x) for x in (3 * sites, 6 * kernel.MOST_MOVES, sites, k * units)],
-            *[(self.single, x) for x in (k, k * amounts, modes * row, height * row)],
-            *[(self.single, x) for x in (height * row, height * row + amounts + units)],
-            (self.single, modes * k),
+            *[("q", max(2 * n, 2 * kernel.MOST_MOVES) + 1)] * 11,
+            *[("f", x) for x in (3 * sites, 6 * kernel.MOST_MOVES, sites, sites)],
+            *[("f", x) for x in (n_modes * WIDTH * bool(form.inner_reach), k * units)],
+            *[(self.single, x) for x in (k, k * amounts, (height + ROWS) * row, tall)],
+            *[(self.single, x) for x in (square, tall + amounts + units)],
+            (self.single, max(tall, (n_modes + ROWS) * k)),
             (self.double, 4),
         ]
         sizes = [np.dtype(code).itemsize * size for code, size in self._members]
         self._starts = np.cumsum([0, *(size + -size % CACHE_LINE for size in sizes)])
         members: list[Any] = [
             *(np.array(x, np.int64, order="C") for x in (form.near, kind)),
-            *[None] * 4,
+            *[None] * 6,
             _padded(watchers, "f"),
             np.array(np.asarray(form.images), np.int64, order="C"),
             np.array(np.asarray(form.characters), self.double),
-            *(n, n_modes, k, form.images.shape[0], reach),
-            *(form.n_hidden + form.n_hidden % 2, units, amounts, row, sites),
+            *(n, n_modes, k, form.images.shape[0], reach, form.inner_reach),
+            *(form.n_hidden + form.n_hidden % 2, bool(form.has_ramps)),
+            *(n_unpaired, first_slot, height),
+            *(units, amounts, row, sites),
             int(self._starts[-1]),
         ]
         self.tables = kernel.Tables(*members)
         n_owners, n_pairs = int(form.owner.max()) + 1, len(form.pair_scales)
         layers = 4 * reach * form.n_hidden, (1 + form.n_hidden) * (reach + 1)
+        inner = form.inner_reach * kernel.N_INNER
+        lengths = [n_owners * x for x in layers] + [3 * n_pairs, 4 * inner]
+        lengths += [inner * form.n_hidden, n_modes * (first_slot + n_unpaired)]
+        self.ends = np.cumsum(lengths).tolist()
         self.ties = kernel.Ties(
             form.owner.astype(np.int64),
             np.array(form.present, "f", order="C"),
             np.array(form.links[:, :-1], self.single, order="C"),
             None,
+            None,
             np.array(np.asarray(form.pairs), np.int64, order="C"),
             form.n_hidden,
             n_pairs,
-            *np.cumsum([*(n_owners * x for x in layers), 3 * n_pairs]).tolist(),
+            *self.ends[:-1],
         )
-        if not form.free_orbitals:
+        if n_unpaired and not form.free_orbitals:
             self.orbital_moves = form.orbital_moves.T.astype(self.single)
+        if first_slot:
+            labels, factors = map(np.ravel, form.pairing_moves)
+            entries = factors.astype(self.single), (np.arange(len(labels)), labels)
+            self.pairing_moves = scipy.sparse.csr_array(entries)
 
     def work(self) -> kernel.Work:
         """For one thread. The arrays are the first image's, and the others follow."""

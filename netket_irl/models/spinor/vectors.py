@@ -124,8 +124,8 @@ def _add_multiple(_: Any, total: Any, factor: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def _bent(_: Any, vector: Any) -> Any:
-    """``x / sqrt(1 + x^2)`` of real numbers."""
+def _activated(_: Any, vector: Any, is_ramp: Any) -> Any:
+    """Of real numbers, ``(x + r) / 2`` or else ``x / r``, with ``r^2 = 1 + x^2``."""
     kind = _floats(types.float32)
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
@@ -133,16 +133,18 @@ def _bent(_: Any, vector: Any) -> Any:
             builder.module, ir.FunctionType(kind, [kind]), f"llvm.sqrt.v{WIDTH}f32"
         )
         square = builder.fadd(builder.fmul(args[0], args[0]), kind([1.0] * WIDTH))
-        return builder.fdiv(args[0], builder.call(root, [square]))
+        radius = builder.call(root, [square])
+        ramp = builder.fmul(builder.fadd(args[0], radius), kind([0.5] * WIDTH))
+        return builder.select(args[1], ramp, builder.fdiv(args[0], radius))
 
-    return vector(vector), build
+    return vector(vector, types.boolean), build
 
 
 # Numba drops the first argument of each, which a type checker cannot know.
+activated: Any = _activated
 add: Any = _add
 add_multiple: Any = _add_multiple
 at: Any = _at
-bent: Any = _bent
 load: Any = _load
 pointers: Any = _pointers
 store: Any = _store
