@@ -28,7 +28,13 @@ class UnsupportedError(IRLError, ValueError):
 
 
 class TooLargeError(UnsupportedError):
-    """The problem is past a stated limit, or past the free memory."""
+    """The problem is past a stated limit, or past the free memory.
+
+    Attributes:
+        state: The variational state, if memory ran out in a step.
+    """
+
+    state: Any = None
 
 
 class SCFError(IRLError, RuntimeError):

@@ -210,6 +210,7 @@ def _add_shared(
         help="return the best after so many seconds",
     )
     add("--steps", type=int, help="the most steps in all (default 5 for arnn)")
+    add("--chunk-size", type=int, metavar="N", help="the most amplitudes taken at once")
     add("--seed", type=int, default=0, help="for the initial weights (default 0)")
     add = groups[2].add_argument
     add("--compare", action="store_true", help="add PySCF's HF, CCSD(T) and FCI")

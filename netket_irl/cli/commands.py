@@ -178,7 +178,8 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _training(arguments: Namespace) -> dict[str, Any]:
-    given = _given(arguments, "model", "accuracy", "max_time", "steps", "seed")
+    names = "model", "accuracy", "max_time", "steps", "seed", "chunk_size"
+    given = _given(arguments, *names)
     return given | {"n_parameters": arguments.parameters, "show_progress": True}
 
 

@@ -27,6 +27,7 @@ def run_summary(summary: dict[str, Any], system: "System") -> str:
         lines.append(f"{'Cut orbitals':<14}{cut:.8f}{system.unit} {remark}")
     reason = summary["model_reason"]
     lines.append(f"{'Model':<14}{summary['model']}" + (f": {reason}" if reason else ""))
+    lines.append(f"{'Device':<14}{summary['device']}")
     for index, state in enumerate(summary["states"]):
         if len(summary["states"]) > 1:
             gap = state["energy"] - summary["energy"]

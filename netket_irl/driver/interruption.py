@@ -12,6 +12,7 @@ from jax.experimental.multihost_utils import process_allgather
 from netket.utils import struct
 
 from netket_irl.distributed import is_distributed
+from netket_irl.errors import TooLargeError
 
 STOCK_HANDLERS = {
     signal.SIGINT: signal.default_int_handler,
@@ -62,12 +63,13 @@ class Guard:
         return self._is_agreed
 
     def can_save_after(self, error: BaseException) -> bool:
-        """Note that `error` ends the run, and say whether it was an interruption."""
+        """Note that `error` ends the run, and say whether the driver is still whole."""
         self._has_stopped_the_run = isinstance(error, KeyboardInterrupt)
         if is_distributed():
             # Saving gathers from every process, so all must have stopped here.
             return self._is_agreed
-        return self._has_stopped_the_run or bool(self._received)
+        is_full = isinstance(error, TooLargeError)
+        return self._has_stopped_the_run or bool(self._received) or is_full
 
     def _interrupt(self) -> None:
         self._is_deferring = True

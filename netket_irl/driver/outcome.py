@@ -39,6 +39,7 @@ class Outcome:
         larger_set: A working set, with its solution, that no network is fitted on yet.
         pin: A lattice's pinned momentum and irrep, in words.
         is_default: Whether the accuracy and the time are those of a bare call.
+        device: What did the work. A list of determinants is the CPU's.
     """
 
     model: str | None = None
@@ -52,6 +53,7 @@ class Outcome:
     larger_set: dict[str, Any] | None = None
     pin: str | None = None
     is_default: bool = False
+    device: str = "CPU"
 
     def ending_of(self, state: Any) -> Ending | None:
         """The fresh energy, if it is that of the state's present parameters."""

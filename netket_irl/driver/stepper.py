@@ -15,9 +15,15 @@ from netket_irl.driver.excited import checked_lower, note_training
 from netket_irl.driver.sampling import SamplerCheck
 from netket_irl.driver.snapshot import OperatorSnapshot
 from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.montecarlo import devices
 from netket_irl.operators.phases import warn_if_too_real
 from netket_irl.refinement.v_score import VScale
 from netket_irl.step import Frozen, Proposal, Step
+
+LESS_MEMORY = (
+    "The error's state has the last parameters. Lower chunk_size (--chunk-size) or "
+    "the number of samples, and go on."
+)
 
 
 class Stepper:
@@ -128,9 +134,10 @@ class Stepper:
             setattr(self._options, entry.name, getattr(present, entry.name))
         self._options.frozen = frozen
         uses_all = self.step.uses_samples and not self._is_saving
-        self._check_sampler(state, is_sampled=uses_all)
-        with timing.timed_scope(f"{self.step.name} step"):
-            proposal = self.step.propose(state)
+        with devices.within_memory(LESS_MEMORY, state):
+            self._check_sampler(state, is_sampled=uses_all)
+            with timing.timed_scope(f"{self.step.name} step"):
+                proposal = self.step.propose(state)
         used = proposal.report.details.get("n_samples", 0)
         self._is_saving = self.step.uses_samples and used < state.n_samples
         with timing.timed_scope("V-score"):

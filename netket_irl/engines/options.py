@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class SolveOptions:
     max_time: float | None = None
     steps: int | None = None
     seed: int = 0
+    chunk_size: int | None = None
     pin: LatticePin | None = None
     is_default: bool = False
     began: float = field(default_factory=time.monotonic)
@@ -46,6 +48,7 @@ class SolveOptions:
         max_time: Any,
         steps: Any,
         seed: Any,
+        chunk_size: Any = None,
     ) -> "SolveOptions":
         """Refuse any value that is wrong by itself."""
         if model is not None and not (isinstance(model, str) and model in ENGINES):
@@ -65,6 +68,7 @@ class SolveOptions:
             else checked_positive("max_time", max_time, "a number of seconds"),
             None if steps is None else checked_count("steps", steps, 0),
             checked_count("seed", seed, 0),
+            None if chunk_size is None else checked_count("chunk_size", chunk_size, 1),
         )
 
     def require_consistent(self) -> None:
@@ -91,6 +95,18 @@ class SolveOptions:
             unit = hopping or one_body.max() or np.abs(system.integrals.two_body).max()
         accuracy = DEFAULT_ACCURACY * float(unit or 1)
         return replace(self, accuracy=accuracy, max_time=DEFAULT_TIME, is_default=True)
+
+    def limit_chunks(self, state: Any) -> None:
+        """Hold a state and its chains to the `chunk_size`, in a power of 2."""
+        if self.chunk_size:
+            state.chunk_size = size = 1 << self.chunk_size.bit_length() - 1
+            if not state.sampler.is_exact:
+                chains, size = (
+                    state.sampler_state,
+                    gcd(size, state.sampler.n_chains_per_rank),
+                )
+                state.sampler = state.sampler.replace(chunk_size=size)
+                state.sampler_state = chains
 
     def outcome(self, model: str | None, reason: str | None = None) -> Outcome:
         """That of a run which has yet to begin."""

@@ -40,7 +40,7 @@ class DrawnRows(Connections):
         sizes[self.ends[:-1]] = abs(self.element[self.ends[:-1]])
         return np.copysign(sizes, self.element)
 
-    def select(self, rows: np.ndarray) -> "DrawnRows":
+    def select(self, rows: np.ndarray, capacity: int = 0) -> "DrawnRows":
         sizes = np.diff(self.ends)[rows]
         ends = np.append(0, np.cumsum(sizes))
         kept = np.arange(ends[-1]) + np.repeat(self.ends[rows] - ends[:-1], sizes)
@@ -72,7 +72,7 @@ class KernelRows:
         width: The most elements that a row can have.
     """
 
-    can_draw = True
+    can_draw, padded = True, None
 
     def __init__(self, integrals: Integrals, n_electrons: tuple[int, int]) -> None:
         self._integrals, self._n_electrons = integrals, n_electrons

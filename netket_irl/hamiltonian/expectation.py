@@ -14,16 +14,13 @@ from netket.jax import sharding
 
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock.drawn import KernelRows
-from netket_irl.fock.threads import chunks
 from netket_irl.hamiltonian.spaces import fermions_of
 from netket_irl.hamiltonian.term_rows import TermRows
 from netket_irl.hamiltonian.terms import collected, terms_of
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import require_squared_sampling
-
-# The elements that are listed at once, at about 70 bytes each.
-ELEMENTS_AT_ONCE = 2**21
+from netket_irl.montecarlo.reading import RowReader
 
 
 def local_values(
@@ -33,11 +30,8 @@ def local_values(
     samples = devices.to_host(state.samples)
     flat = samples.reshape(-1, samples.shape[-1])
     rows, row_of_sample = np.unique(flat, axis=0, return_inverse=True)
-    psi, parts = amplitudes_of(state, chunk_size), []
-    for part in chunks(len(rows), max(ELEMENTS_AT_ONCE // source.width, 1)):
-        links = source.rows(rows[part])
-        parts.append(links.local_energies(links.evaluated(psi)))
-    return _by_chain(np.concatenate(parts)[row_of_sample].reshape(samples.shape[:-1]))
+    local = RowReader(source, amplitudes_of(state, chunk_size)).local(rows).energy
+    return _by_chain(local[row_of_sample].reshape(samples.shape[:-1]))
 
 
 @jax.jit

@@ -1,8 +1,11 @@
 """Exact rows of any fermion operator, on any number of modes."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from netket_irl.fock.threads import chunks
@@ -28,8 +31,31 @@ class _Table(NamedTuple):
         """``[product, row]``, from ``[mode, row]``."""
         acts = np.ones((len(self.modes), filled.shape[1]), bool)
         for modes, wanted in zip(self.modes.T, self.wanted.T):
-            acts &= filled[modes] == wanted[:, None]
+            acts = acts & (filled[modes] == wanted[:, None])
         return acts
+
+
+class PaddedTerms(NamedTuple):
+    """The rows within compiled code, with a slot for the diagonal and each move."""
+
+    diagonal: _Table
+    moves: _Table
+
+    @property
+    def max_conn_size(self) -> int:
+        """The slots of a row."""
+        return 1 + len(self.moves.modes)
+
+    def get_conn_padded(self, x: Any) -> tuple[Any, Any]:
+        """As NetKet's operators have it."""
+        filled, modes = jnp.pad(x.T > 0, ((0, 1), (0, 0))), self.moves.modes
+        before = (jnp.cumsum(filled, axis=0, dtype=np.int32) - filled).at[-1].set(0)
+        signs = 1 - 2 * (before[modes].sum(axis=1) % 2)
+        elements = self.moves.weights[:, None] * signs * self.moves.acts_on(filled)
+        diagonal = self.diagonal.weights @ self.diagonal.acts_on(filled)
+        flips = (modes[:, :, None] == jnp.arange(x.shape[1])).sum(axis=1) % 2 == 1
+        targets = (x[:, None] > 0) ^ jnp.pad(flips, ((1, 0), (0, 0)))
+        return targets, jnp.concatenate([diagonal[None], elements]).T
 
 
 class TermRows:
@@ -53,6 +79,10 @@ class TermRows:
             _trimmed(table, kept, n_modes) for kept in (changes == 0, changes != 0)
         )
         self.width = 1 + len(self._changes)
+
+    @cached_property
+    def padded(self) -> PaddedTerms:
+        return jax.tree.map(jnp.asarray, PaddedTerms(self._diagonal, self._moves))
 
     def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None) -> Connections:
         """Row by row, the diagonal elements and then the others."""

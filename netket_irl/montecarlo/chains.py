@@ -56,7 +56,7 @@ class ReweightedChains:
         self._log_weights: list[np.ndarray] = []
         warm_up = max(warm_up, state.n_discard_per_chain)
         for _ in range(0 if self._sampler.is_exact else -(-warm_up // length)):
-            self._draw()
+            self.draw()
 
     def _begun(self, own: Any) -> Any:
         seed = int(self.reader.rng.integers(2**31))
@@ -72,7 +72,8 @@ class ReweightedChains:
         chains.σ = x
         return chains
 
-    def _draw(self) -> np.ndarray:
+    def draw(self) -> np.ndarray:
+        """A batch of samples that is not taken in."""
         self.reader.require_time()
         drawn, self._chains = self._sampler.sample(
             *self._inputs, state=self._chains, chain_length=self._length
@@ -82,16 +83,11 @@ class ReweightedChains:
 
     def advance(self, may_draw: bool = False) -> None:
         """Take in one more batch. With `may_draw` it sets the reader's cutoff."""
-        x = self._draw()
+        x = self.draw()
         if may_draw:
             self.reader.allow_drawing(x)
-        local, noise, heights = self.reader.map(
-            lambda links, logs: (
-                *links.local_energies_and_noise(logs),
-                logs[links.own].real,
-            ),
-            x,
-        )
+        logs, local, noise, _ = self.reader.local(x)
+        heights = logs.real
         # A chain can start on a zero of the state.
         with np.errstate(all="ignore"):
             weights = np.where(heights == -np.inf, heights, (2 - self.power) * heights)

@@ -20,7 +20,7 @@ def require_squared_sampling(state: nk.vqs.MCState) -> None:
     if isinstance(state.sampler, nk.sampler.ARDirectSampler):
         powers["model"] = getattr(state.model, "machine_pow", 2)
     for owner, power in powers.items():
-        if power != 2:
+        if np.asarray(power) != 2:
             raise UnsupportedError(
                 f"The {owner} has machine_pow={power}, so the samples do not follow "
                 "|psi|^2 and their energy would be biased. Use machine_pow=2."

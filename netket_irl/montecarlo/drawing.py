@@ -70,7 +70,7 @@ def calibrated(source: RowSource, psi: Amplitudes, samples: np.ndarray) -> Drawi
     drawing = Drawing().started(source, rows)
     for _ in range(MAX_HALVINGS if drawing.cutoff else 0):
         links = drawing.rows(source, rows, np.ones(len(rows), int))
-        local, noise = links.local_energies_and_noise(links.evaluated(psi))
+        _, local, noise, _ = links.local(psi)
         # Steering does the rest.
         if not noise.mean() > NOISE_SHARE * local.var():
             return Drawing(drawing.cutoff, drawing.n_batches + 1)

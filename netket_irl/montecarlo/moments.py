@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netket_irl.montecarlo.chains import ReweightedChains
-from netket_irl.montecarlo.rows import Connections
+from netket_irl.montecarlo.hops import Hops
 from netket_irl.montecarlo.sums import ChainSums, jackknife
 
 # One sample in so many begins a path, since the energy needs the most.
@@ -90,35 +90,14 @@ class Moments:
 
     def _points(self, x: np.ndarray) -> _Points:
         n_draws = 3 if self._reader.cutoff else 1
-        arrays = self._reader.map(self._row, np.repeat(x, n_draws, axis=0))
+        given = float(self.chains.power), self._reader.cutoff, self.reach
+        arrays = self._reader.map(_row, np.repeat(x, n_draws, axis=0), *given)
         level, psi, diagonal, fed, *hop = (a[::n_draws] for a in arrays)
+        diagonal = diagonal - self._centre
         feeds = arrays[3].reshape(-1, n_draws).T
         one, other = (diagonal * psi + feeds[k % n_draws] for k in (1, 2))
         square = (one.conj() * other).real
         return _Points(level, psi, diagonal, (one + other) / 2, square, fed, *hop)
-
-    def _row(self, links: Connections, logs: np.ndarray) -> tuple[np.ndarray, ...]:
-        diagonal, hops = links.split()
-        own, near, sizes = logs[links.own], logs[hops.column], abs(hops.element)
-        power = self.chains.power
-        heights = np.where(sizes > self._reader.cutoff, near.real, -np.inf)
-        top = np.maximum(own.real, hops.reduced(heights, np.maximum, -np.inf))
-        is_covered = top > -np.inf
-        top = np.where(is_covered, top, 0)
-        around = hops.reduced(sizes * np.exp(power * (heights - hops.spread(top))))
-        cover = np.exp(power * (own.real - top)) + around / self.reach
-        level = top + np.log(cover) / power
-        unit = np.where(is_covered, level, np.inf)
-        element, target = hops.taken(sizes, self._reader.rng, links)
-        return (
-            level,
-            _amplitudes(own, unit),
-            diagonal - self._centre,
-            hops.reduced(hops.element * _amplitudes(near, hops.spread(unit))),
-            hops.reduced(sizes),
-            element,
-            target,
-        )
 
     def _terms(self, here: _Points, there: _Points) -> np.ndarray:
         """Those of the moments 0 to 3 at some points, and along their hops.
@@ -155,10 +134,24 @@ def _central(sums: np.ndarray) -> tuple[float, float]:
     return square - mean**2, cube - 3 * mean * square + 2 * mean**3
 
 
-def _amplitudes(logs: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    return np.where(logs.real > -np.inf, np.exp(logs - unit), 0)
+def _row(hops: Hops, power: float, cutoff: float, reach: float) -> tuple:
+    """What :class:`_Points` takes from one draw of a row."""
+    xp, own, sizes = hops.xp, hops.own, abs(hops.element)
+
+    def amplitudes(logs: Any, unit: Any) -> Any:
+        return xp.where(logs.real > -np.inf, xp.exp(logs - unit), 0)
+
+    heights = xp.where(sizes > cutoff, hops.near.real, -np.inf)
+    top = xp.maximum(own.real, hops.largest(heights))
+    is_covered = top > -np.inf
+    top = xp.where(is_covered, top, 0)
+    around = hops.summed(sizes * xp.exp(power * (heights - hops.spread(top))))
+    level = top + xp.log(xp.exp(power * (own.real - top)) + around / reach) / power
+    unit = xp.where(is_covered, level, np.inf)
+    fed = hops.summed(hops.element * amplitudes(hops.near, hops.spread(unit)))
+    found = level, amplitudes(own, unit), hops.diagonal, fed, hops.summed(sizes)
+    return *found, *hops.taken(sizes)
 
 
-def _reach(links: Connections, logs: np.ndarray) -> tuple[np.ndarray]:
-    hops = links.split()[1]
-    return (hops.reduced(abs(hops.element)),)
+def _reach(hops: Hops) -> tuple:
+    return (hops.summed(abs(hops.element)),)

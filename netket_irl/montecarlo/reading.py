@@ -1,20 +1,26 @@
 """A state's amplitudes along an operator's rows, in parts and within a deadline."""
 
+import sys
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.montecarlo.amplitudes import Amplitudes, double
+from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import Amplitudes
+from netket_irl.montecarlo.device_rows import DeviceRows, Rows, rows_for
 from netket_irl.montecarlo.drawing import FEWEST_ELEMENTS, calibrated
-from netket_irl.montecarlo.rows import Connections, RowSource
+from netket_irl.montecarlo.hops import Hops
+from netket_irl.montecarlo.rows import Local, RowSource
 
 # The elements of one part. Even a slow model takes only seconds for them.
 ELEMENTS_AT_ONCE = 2**16
 # The rows of the first part, which shows how long they are.
 FIRST_ROWS = 8
+# Those of a part on each accelerator.
+DEVICE_ROWS = 4096
 # The rows along random walks in which a peak is sought.
 SEARCHED_ROWS = 1024
 
@@ -37,7 +43,11 @@ class RowReader:
     """
 
     def __init__(
-        self, source: RowSource, psi: Amplitudes, seed: int, deadline: float
+        self,
+        source: RowSource,
+        psi: Amplitudes,
+        seed: int = 0,
+        deadline: float = np.inf,
     ) -> None:
         self._source, self._at_once = source, FIRST_ROWS
         self.psi, self.rng, self.deadline = psi, np.random.default_rng(seed), deadline
@@ -60,11 +70,9 @@ class RowReader:
         """Draw from long rows, unless zeros show that small elements lead further."""
         if not self._source.can_draw:
             return
-        (has_zeros,) = self.map(
-            lambda links, logs: (np.isneginf(logs.real).any(keepdims=True),),
-            samples[:: -(-len(samples) // FIRST_ROWS)],
-        )
-        if not has_zeros.any():
+        if not self.map(_has_zeros, samples[:: -(-len(samples) // FIRST_ROWS)])[
+            0
+        ].any():
             self.cutoff = calibrated(self._source, self.psi, samples).cutoff
             self._at_once = FIRST_ROWS
 
@@ -77,34 +85,69 @@ class RowReader:
         n_searched = max(SEARCHED_ROWS // len(x), 1)
         for _ in range(x.shape[1] + n_searched):
             self.require_time()
-            links = self._source.rows(walks[-1], cutoff, self.rng)
-            hops = links.split()[1]
-            walks.append(hops.taken(abs(hops.element), self.rng, links)[1])
-        heights, highest = self.map(self._highest, np.concatenate(walks[-n_searched:]))
+            rows = self._rows(walks[-1], Flat(), cutoff)
+            walks.append(rows.map(_any_hop, Flat(), self.rng)[0])
+        heights, highest = self.map(_highest, np.concatenate(walks[-n_searched:]))
         best = heights.reshape(-1, len(x)).argmax(axis=0)
         return highest[best * len(x) + np.arange(len(x))]
 
-    def _highest(self, links: Connections, logs: np.ndarray) -> tuple[np.ndarray, ...]:
-        hops = links.split()[1]
-        near = logs.real[hops.column]
-        top = hops.reduced(near, np.maximum, -np.inf)
-        return top, hops.taken(1.0 * (near == hops.spread(top)), self.rng, links)[1]
+    def map(self, function: Callable, x: np.ndarray, *given: Any) -> list[np.ndarray]:
+        """The values for each row of `x` from ``function(hops, *given)``.
 
-    def map(
-        self, function: Callable[[Connections, np.ndarray], Any], x: np.ndarray
-    ) -> list[np.ndarray]:
-        """The arrays that a function makes of the rows of `x` and their logs."""
-        with np.errstate(all="ignore"):
-            parts = [function(*part) for part in self._parts(x)]
-        return [np.concatenate(arrays) for arrays in zip(*parts)]
+        An accelerator compiles the function, so it is best a module's own.
+        """
+        return self._read(
+            lambda rows: rows.map(function, self.psi, self.rng, *given), x
+        )
 
-    def _parts(self, x: np.ndarray) -> Iterator[tuple[Connections, np.ndarray]]:
+    def local(self, x: np.ndarray) -> Local:
+        """The amplitudes and local energies on `x`."""
+        return Local(*self._read(lambda rows: rows.local(self.psi), x))
+
+    def _rows(self, x: np.ndarray, psi: Amplitudes, cutoff: float) -> Rows:
+        resident = rows_for(self._source, psi, x, DEVICE_ROWS * devices.device_count())
+        return resident or self._source.rows(x, cutoff, self.rng)
+
+    @np.errstate(all="ignore")
+    def _read(self, read: Callable[[Rows], Any], x: np.ndarray) -> list[np.ndarray]:
+        parts = []
         while len(x):
             self.require_time()
             began, (part, x) = time.monotonic(), np.split(x, [self._at_once])
-            links = self._source.rows(part, self.cutoff, self.rng)
-            yield links, double(links.evaluated(self.psi))
+            with devices.within_memory("Lower the state's chunk_size."):
+                parts.append(read(rows := self._rows(part, self.psi, self.cutoff)))
             self.pace = min(self.pace, (time.monotonic() - began) / len(part))
             self.n_rows += len(part)
-            length = max(len(links.column) / len(part), 1)
-            self._at_once = max(int(ELEMENTS_AT_ONCE / length), FIRST_ROWS)
+            if isinstance(rows, DeviceRows):
+                self._at_once = rows.block
+            else:
+                length = max(len(rows.column) / len(part), 1)
+                self._at_once = max(int(ELEMENTS_AT_ONCE / length), FIRST_ROWS)
+        return [np.concatenate(arrays) for arrays in zip(*parts)]
+
+
+class Flat(NamedTuple):
+    """Equal amplitudes."""
+
+    block = sys.maxsize  # type: ignore[misc]
+
+    def log_psi(self, configurations: Any) -> np.ndarray:
+        """As :class:`Amplitudes` has it."""
+        return np.zeros(len(configurations))
+
+    def along(self, targets: Any, is_wanted: Any) -> Any:
+        """As :class:`Traced` has it."""
+        return 0.0 * is_wanted
+
+
+def _has_zeros(hops: Hops) -> tuple:
+    return ((hops.own.real == -np.inf) | (hops.largest(-hops.near.real) == np.inf),)
+
+
+def _any_hop(hops: Hops) -> tuple:
+    return hops.taken(abs(hops.element))[1:]
+
+
+def _highest(hops: Hops) -> tuple:
+    top = hops.largest(hops.near.real)
+    return top, hops.taken(1.0 * (hops.near.real == hops.spread(top)))[1]

@@ -1,6 +1,6 @@
 """The rows of an operator, from its own kernels or from ``get_conn_padded``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -12,14 +12,13 @@ import scipy.sparse
 from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
+from netket_irl.montecarlo.hops import CANCELLED, ListedHops
 from netket_irl.montecarlo.twins import UpdatingTwin
 
 # Configurations per device that an operator expands at once; the padding is large.
 OPERATOR_BLOCK = 256
 # SplitMix64's multipliers, with a shift that folds the high bits into the low ones.
 HASH_MULTIPLIERS, HASH_SHIFT = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB), np.uint64(31)
-# Terms that cancel leave at most this share of the largest element.
-CANCELLED = 1e-13
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,11 @@ class Connections:
         )
 
     @property
+    def n_amplitudes(self) -> int:
+        """How many its local energies take."""
+        return len(self.configurations)
+
+    @property
     def bases(self) -> np.ndarray:
         """For each of `configurations`, the place of a row that reaches it."""
         bases = np.arange(len(self.configurations))
@@ -74,8 +78,8 @@ class Connections:
             return psi.log_psi(self.configurations, self.bases)
         return psi.log_psi(self.configurations)
 
-    def select(self, rows: np.ndarray) -> "Connections":
-        """The part that belongs to some of the rows, given in ascending order."""
+    def select(self, rows: np.ndarray, capacity: int = 0) -> "Connections":
+        """The part that belongs to up to `capacity` rows, given in ascending order."""
         chosen = np.zeros(len(self.own), bool)
         chosen[rows] = True
         kept = np.flatnonzero(chosen[self.row])
@@ -110,8 +114,19 @@ class Connections:
         """Each element as it counts in a sum."""
         return self.element
 
-    def split(self) -> tuple[np.ndarray, "Hops"]:
-        """The diagonal, and the other elements with each pair once."""
+    def local(self, psi: Any, n_heaviest: int = 0) -> "Local":
+        """What a state has on these rows, and its heaviest configurations near them."""
+        logs, heaviest = self.evaluated(psi), np.zeros(0, int)
+        if count := min(n_heaviest, len(logs)):
+            top = np.argpartition(-logs.real, count - 1)[:count]
+            heaviest = top[np.argsort(-logs.real[top])]
+        energies = self.local_energies_and_noise(logs)
+        return Local(double(logs[self.own]), *energies, self.configurations[heaviest])
+
+    def map(
+        self, function: Callable, psi: Any, rng: np.random.Generator, *given: Any
+    ) -> Sequence[np.ndarray]:
+        """What ``function(hops, *given)`` makes of :class:`Hops`, for each row."""
         count, elements = len(self.own), double(self.counted)
         is_own = self.column == self.own[self.row]
         diagonal = np.bincount(self.row[is_own], elements[is_own].real, count)
@@ -122,44 +137,36 @@ class Connections:
         sizes = abs(matrix.data)
         matrix.data[sizes <= CANCELLED * sizes.max(initial=0)] = 0
         matrix.eliminate_zeros()
-        return diagonal, Hops(matrix.indptr, matrix.indices, matrix.data)
+        logs, x = double(self.evaluated(psi)), self.configurations
+        own = x[self.own], logs[self.own], diagonal, matrix.data, logs[matrix.indices]
+        hops = ListedHops(*own, matrix.indptr, matrix.indices, self.own, x, rng)
+        return function(hops, *given)
 
 
-class Hops(NamedTuple):
-    """Elements off the diagonal. Row ``i`` has those from ``ends[i]`` to the next."""
+class Local(NamedTuple):
+    """For each row ``log psi``, the local energy and the variance of its draw.
 
-    ends: np.ndarray
-    column: np.ndarray
-    element: np.ndarray
+    Attributes:
+        heaviest: Configurations that the rows reach, heaviest first.
+    """
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Each row's value, for each of its elements."""
-        return np.repeat(values, np.diff(self.ends))
-
-    def reduced(
-        self, values: np.ndarray, join: np.ufunc = np.add, empty: float = 0.0
-    ) -> np.ndarray:
-        """The elements' values joined over each row."""
-        joined = join.reduceat(np.append(values, empty), self.ends[:-1])
-        return np.where(np.diff(self.ends) > 0, joined, empty)
-
-    def taken(
-        self, odds: np.ndarray, rng: np.random.Generator, links: Connections
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """An element of each row and its target; without odds, 0 and the row itself."""
-        totals = self.reduced(odds)
-        running = np.cumsum(odds / self.spread(np.where(totals > 0, totals, 1)))
-        points = np.append(0, running)[self.ends[:-1]] + rng.random(len(totals))
-        places = np.minimum(np.searchsorted(running, points), self.ends[1:] - 1)
-        places = np.where(totals > 0, places, -1)
-        targets = np.where(places < 0, links.own, np.append(self.column, 0)[places])
-        return np.append(self.element, 0)[places], links.configurations[targets]
+    log_psi: np.ndarray
+    energy: np.ndarray
+    noise: np.ndarray
+    heaviest: np.ndarray
 
 
 class RowSource(Protocol):
-    """Lists the rows of one operator. If it cannot draw, they are always exact."""
+    """Lists the rows of one operator. If it cannot draw, they are always exact.
+
+    Attributes:
+        padded: The same rows from a pytree with ``get_conn_padded``, if there is one.
+    """
 
     can_draw: bool
+
+    @property
+    def padded(self) -> Any: ...
 
     def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None, /) -> Connections:
         """Elements below a row's cutoff are drawn, without bias in what is linear."""
@@ -187,6 +194,11 @@ class PaddedRows:
 
     operator: Any
     can_draw = False
+
+    @property
+    def padded(self) -> Any:
+        is_jax = isinstance(self.operator, nk.operator.DiscreteJaxOperator)
+        return self.operator if is_jax else None
 
     def rows(self, x: np.ndarray, cutoffs: Any = 0, rng: Any = None) -> Connections:
         return Connections.of(self.operator, x)

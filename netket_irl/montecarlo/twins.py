@@ -20,18 +20,22 @@ class Twin(abc.ABC):
         """Complex log amplitudes."""
 
 
-class UpdatingTwin(Twin):
-    """Takes amplitudes by low-rank updates, and gives whole rows of the Jacobian."""
-
-    @abc.abstractmethod
-    def log_psi(self, configurations: Any, bases: Any = None) -> np.ndarray:
-        """`bases` gives for each the place of one to update it from."""
+class WalkingTwin(Twin):
+    """Runs its own chains."""
 
     @abc.abstractmethod
     def walk(
         self, x: np.ndarray, swaps: np.ndarray, bars: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Runs Metropolis chains: their occupations, logs, and moves taken."""
+
+
+class UpdatingTwin(WalkingTwin):
+    """Takes amplitudes by low-rank updates, and gives whole rows of the Jacobian."""
+
+    @abc.abstractmethod
+    def log_psi(self, configurations: Any, bases: Any = None) -> np.ndarray:
+        """`bases` gives for each the place of one to update it from."""
 
     @abc.abstractmethod
     def gradients(self, configurations: np.ndarray) -> np.ndarray:
@@ -67,9 +71,19 @@ class TwinnedModel:
     is_averaged = False
     on_host: Callable[[Mapping[str, Any]], Twin | None]
 
+    def on_device(self, variables: Any) -> Any:
+        """``ModelAmplitudes`` that are quicker on an accelerator, if it has any."""
+
 
 def compiled_twin(model: Any, parameters: Any) -> Twin | None:
     """The model's own compiled code, if it has any and one CPU does all the work."""
     is_alone = devices.on_cpu() and jax.device_count() == 1
     is_twinned = is_alone and isinstance(model, TwinnedModel)
     return model.on_host(parameters) if is_twinned else None
+
+
+def device_twin(model: Any, variables: Any) -> Any:
+    """The model's own ``ModelAmplitudes``, if one accelerator does all the work."""
+    is_alone = not devices.on_cpu() and jax.device_count() == 1
+    is_twinned = is_alone and isinstance(model, TwinnedModel)
+    return model.on_device(variables) if is_twinned else None

@@ -15,11 +15,10 @@ import jax
 import numpy as np
 
 from netket_irl.montecarlo import devices
-from netket_irl.montecarlo.amplitudes import Amplitudes
 from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.checks import is_allowed
-from netket_irl.montecarlo.reading import RowReader
-from netket_irl.montecarlo.rows import Connections
+from netket_irl.montecarlo.hops import Hops
+from netket_irl.montecarlo.reading import Flat, RowReader
 from netket_irl.refinement.bound import Bound
 from netket_irl.refinement.projection import FIRST_WALKERS, Population
 
@@ -42,33 +41,53 @@ LOWER_PHASE = "walkers from unrelated starts found a lower phase"
 UNREACHED = "the network is frozen where no walker from an unrelated start ended"
 
 
-class ProductGuide:
-    """Positive amplitudes, whose square has the marginals of some samples.
+class ProductGuide(NamedTuple):
+    """Positive amplitudes, with a logarithm for each of a site's `levels`."""
 
-    Sites that are alike in the `pattern` share theirs, since walkers are close
-    relatives, and would teach it their accidents.
-    """
+    levels: np.ndarray
+    logs: np.ndarray
+    block = Flat.block  # type: ignore[misc]
 
-    def __init__(self, samples: np.ndarray, pattern: np.ndarray) -> None:
-        self._levels, is_alike = np.unique(samples), pattern[:, None] == pattern
-        counts = [is_alike @ (samples == x).mean(axis=0) for x in self._levels]
-        self._logs = np.log1p(np.array(counts) / is_alike.sum(axis=1) / UNSEEN) / 2
+    @classmethod
+    def of(cls, samples: np.ndarray, pattern: np.ndarray) -> "ProductGuide":
+        """Its square has the marginals of the samples.
+
+        Sites that are alike in the `pattern` share theirs, since walkers are close
+        relatives, and would teach it their accidents.
+        """
+        levels, is_alike = np.unique(samples), pattern[:, None] == pattern
+        counts = [is_alike @ (samples == x).mean(axis=0) for x in levels]
+        return cls(
+            levels, np.log1p(np.array(counts) / is_alike.sum(axis=1) / UNSEEN) / 2
+        )
 
     def log_psi(self, configurations: Any) -> np.ndarray:
         """As :class:`Amplitudes` has it."""
-        x = configurations[: len(configurations)]
-        return np.sum([(x == k) @ logs for k, logs in zip(self._levels, self._logs)], 0)
+        return self.along(configurations[: len(configurations)], True)
+
+    def along(self, targets: Any, is_wanted: Any) -> Any:
+        """As :class:`Traced` has it."""
+        return sum((targets == k) @ logs for k, logs in zip(self.levels, self.logs))
 
 
 class MirroredGuide(NamedTuple):
     """The network's modulus with every site reversed, as a field would reverse it."""
 
-    psi: Amplitudes
+    psi: Any
     ends: Any
+
+    @property
+    def block(self) -> int:
+        """As :class:`Traced` has it."""
+        return self.psi.block
 
     def log_psi(self, configurations: Any) -> np.ndarray:
         """As :class:`Amplitudes` has it."""
         return self.psi.log_psi(self.ends - configurations[: len(configurations)]).real
+
+    def along(self, targets: Any, is_wanted: Any) -> Any:
+        """As :class:`Traced` has it."""
+        return self.psi.along(self.ends - targets, is_wanted).real
 
 
 class PhaseSearch:
@@ -111,7 +130,7 @@ class PhaseSearch:
     def _run(self) -> Iterator[None]:
         psi, samples = self._chains.reader.psi, self._samples
         plain = np.zeros(samples.shape[1])
-        reader = self._chains.reader.with_guide(ProductGuide(samples[:1], plain))
+        reader = self._chains.reader.with_guide(ProductGuide.of(samples[:1], plain))
         key = jax.random.key(reader.rng.integers(2**31))
         drawn = self._hilbert.random_state(key, FIRST_WALKERS, samples.dtype)
         scattered = self._inside(devices.to_host(drawn), reader.rng)
@@ -132,9 +151,9 @@ class PhaseSearch:
         ):
             yield from self._settled(reader.with_guide(mirror), ordered, lowest, 0)
         else:
-            guide = ProductGuide(ordered, lowest)
+            guide = ProductGuide.of(ordered, lowest)
             yield from self._settled(reader.with_guide(guide), ordered, lowest, LESSONS)
-        guide = ProductGuide(scattered, plain)
+        guide = ProductGuide.of(scattered, plain)
         yield from self._settled(reader.with_guide(guide), scattered, plain, LESSONS)
         self.is_ready = True
         while True:
@@ -159,7 +178,9 @@ class PhaseSearch:
                 seen.append(x := rival.places)
                 yield
             if n_lessons:
-                reader = reader.with_guide(ProductGuide(np.concatenate(seen), pattern))
+                reader = reader.with_guide(
+                    ProductGuide.of(np.concatenate(seen), pattern)
+                )
         rival = Population(reader, x, is_unsigned=True)
         while not rival.is_ready:
             rival.advance()
@@ -172,22 +193,21 @@ def _least(rival: Population) -> float:
     return np.inf if isinstance(found, str) else found.energy - found.error
 
 
+def _any_hop(hops: Hops) -> tuple:
+    return hops.diagonal, hops.taken(hops.xp.ones(hops.element.shape))[1]
+
+
 def _annealed(
     reader: RowReader, x: np.ndarray, is_hot: np.ndarray
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """After each sweep along the operator's hops, the places and their diagonals."""
-
-    def look(links: Connections, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        diagonal, hops = links.split()
-        return diagonal, hops.taken(np.ones(len(hops.column)), reader.rng, links)[1]
-
-    diagonal, target = reader.map(look, x)
-    scale = np.mean((reader.map(look, target)[0] - diagonal) ** 2) ** 0.5
+    diagonal, target = reader.map(_any_hop, x)
+    scale = np.mean((reader.map(_any_hop, target)[0] - diagonal) ** 2) ** 0.5
     for share in np.geomspace(HOTTEST, COLDEST, SWEEPS):
         heat = scale * np.where(is_hot, share, COLDEST)
         for _ in range(x.shape[1]):
             # A walker that stays needs a new hop too.
-            diagonals, targets = reader.map(look, np.concatenate([x, target]))
+            diagonals, targets = reader.map(_any_hop, np.concatenate([x, target]))
             diagonal, new = np.split(diagonals, 2)
             moves = new - diagonal <= heat * reader.rng.exponential(size=len(x))
             x = np.where(moves[:, None], target, x)

@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
+from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.chains import ReweightedChains, combed
+from netket_irl.montecarlo.hops import Hops
 from netket_irl.montecarlo.reading import RowReader
-from netket_irl.montecarlo.rows import Connections
 from netket_irl.montecarlo.sums import jackknife
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 
 # A few walkers relax cheaply, and more keep the model busy. They double each time that
 # their age has grown by the last factor.
 FIRST_WALKERS, MOST_WALKERS, FIRST_INTERVALS, AGEING = 64, 512, 32, 1.4
+# An accelerator moves so many in the time of a few.
+DEVICE_WALKERS = 4096
 # An interval has at most so many jumps, and lets the log weights spread this far.
 JUMPS, WEIGHT_SPREAD = 16, 0.5
 LEAST_ROWS = FIRST_WALKERS * FIRST_INTERVALS * JUMPS
@@ -77,9 +80,9 @@ class Population:
         is_unsigned: bool = False,
     ) -> None:
         self._reader, self.has_signs = reader, False
-        self.most_walkers = MOST_WALKERS
+        self.most_walkers = MOST_WALKERS if devices.on_cpu() else DEVICE_WALKERS
         self._drops_phases, self._is_unsigned = drops_phases, is_unsigned
-        self._walkers = _Walkers(*self._reader.map(self._look, x))
+        self._walkers = self._on(x)
         self._centre = float(self._walkers.energy.mean())
         spread = self._walkers.energy.std() if spread is None else spread
         pace = max(self._walkers.rate.mean() / JUMPS, spread / WEIGHT_SPREAD)
@@ -112,18 +115,11 @@ class Population:
         """Whether it has run long enough for an error bar."""
         return len(self._record) >= FIRST_INTERVALS
 
-    def _look(self, links: Connections, logs: np.ndarray) -> _Walkers:
-        diagonal, hops = links.split()
-        logs = logs.real if self._drops_phases else logs
-        terms = hops.element * np.exp(logs[hops.column] - hops.spread(logs[links.own]))
-        is_free = abs(terms.imag) < -PHASE_ROUNDING * terms.real
-        terms = -abs(terms) if self._is_unsigned else terms
-        rates = np.maximum(-terms.real, 0)
-        element, target = hops.taken(rates, self._reader.rng, links)
-        self.has_signs |= not (is_free.all() and element.all())
-        local = diagonal + hops.reduced(terms.real)
-        place = links.configurations[links.own]
-        return _Walkers(local, hops.reduced(rates), place, target)
+    def _on(self, x: np.ndarray) -> _Walkers:
+        given = self._drops_phases, self._is_unsigned
+        energy, rate, target, has_signs = self._reader.map(_look, x, *given)
+        self.has_signs |= bool(has_signs.any())
+        return _Walkers(energy, rate, x, target)
 
     @np.errstate(over="ignore")
     def advance(self) -> None:
@@ -148,9 +144,9 @@ class Population:
             jumps = left[moving] > 0
             moving = moving[jumps]
             weights[moving] *= rate[jumps] / leaving[jumps]
-            arrived = self._reader.map(self._look, walkers.target[moving])
-            for array, values in zip(walkers, arrived):
-                array[moving] = values
+            if len(moving):
+                for array, values in zip(walkers, self._on(walkers.target[moving])):
+                    array[moving] = values
         weights, dwelt = np.minimum([weights, dwelt], HEAVIEST)
         age = (len(self._record) + 1) / FIRST_INTERVALS
         is_due = age >= AGEING ** np.log2(count / FIRST_WALKERS)
@@ -218,13 +214,22 @@ def _rate(sums: np.ndarray) -> float:
     return sums[0] / sums[1]
 
 
-def _kinds(links: Connections, logs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Whether each hop's element is negative, and its ratio real; each row's phase."""
-    hops = links.split()[1]
-    turns = (logs[hops.column] - hops.spread(logs[links.own])).imag
-    is_real = ~(abs(np.sin(turns)) > PHASE_ROUNDING)
+def _look(hops: Hops, drops_phases: bool, is_unsigned: bool) -> tuple:
+    """A row's local energy, its rate, its next place, and whether it meets a sign."""
+    xp, rise = hops.xp, hops.near - hops.spread(hops.own)
+    terms = hops.element * xp.exp(xp.where(drops_phases, rise.real, rise))
+    is_free = abs(terms.imag) < -PHASE_ROUNDING * terms.real
+    terms = xp.where(is_unsigned, -abs(terms), terms.real)
+    element, target = hops.taken(rates := xp.maximum(-terms, 0))
+    has_signs = (hops.summed(~is_free) > 0) | (element == 0)
+    return hops.diagonal + hops.summed(terms), hops.summed(rates), target, has_signs
+
+
+def _kinds(hops: Hops) -> tuple:
+    """Whether a row's elements are all negative, and its ratios real; its phase."""
+    xp, turns = hops.xp, (hops.near - hops.spread(hops.own)).imag
     return (
-        hops.element == -abs(hops.element),
-        is_real,
-        np.exp(1j * logs[links.own].imag),
+        hops.summed(hops.element != -abs(hops.element)) == 0,
+        hops.summed(abs(xp.sin(turns)) > PHASE_ROUNDING) == 0,
+        xp.exp(1j * hops.own.imag),
     )

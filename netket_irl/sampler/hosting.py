@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from netket_irl.arguments import require_size
-from netket_irl.montecarlo.twins import compiled_twin
+from netket_irl.montecarlo.amplitudes import sized
+from netket_irl.montecarlo.twins import compiled_twin, device_twin
 
 
 def chain_options(sweep_size: int, options: dict, n_chains: int) -> dict[str, Any]:
@@ -28,6 +29,8 @@ def twin_for(sampler: Any, machine: Any, variables: Any, state: Any, rule: type)
         return None
     if getattr(machine, "hilbert", None) != sampler.hilbert:
         return None
+    if twin := device_twin(machine, variables):
+        return sized(twin, state.σ, sampler.chunk_size)
     return compiled_twin(machine, variables.get("params"))
 
 

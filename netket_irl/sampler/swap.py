@@ -9,7 +9,7 @@ import numpy as np
 from netket_irl.fock.threads import chunks
 from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.models.spinor.sites import SiteCouplings
-from netket_irl.montecarlo.twins import UpdatingTwin
+from netket_irl.montecarlo.twins import WalkingTwin
 from netket_irl.sampler.hosting import (
     chain_options,
     like,
@@ -82,7 +82,7 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
 
     def _on_host(self, machine: Any, variables: Any, state: Any) -> Any:
         twin = twin_for(self, machine, variables, state, SwapRule)
-        return twin if isinstance(twin, UpdatingTwin) else None
+        return twin if isinstance(twin, WalkingTwin) else None
 
     def _reset(self, machine: Any, parameters: Any, state: Any) -> Any:
         twin = None if self.reset_chains else self._on_host(machine, parameters, state)

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 from netket.utils import timing
 from netket.vqs import VariationalState
-from scipy.linalg import blas
 
-from netket_irl.montecarlo.rows import Connections
 from netket_irl.montecarlo.twins import UpdatingTwin, compiled_twin
 from netket_irl.step import StepOptions
 from netket_irl.tangent.jacobian import GramJacobian, Rows
@@ -45,52 +43,7 @@ class CompiledNetwork(Network):
         return [part.reshape(shape) for part, shape in zip(parts, shapes)]
 
     def at(self, theta: np.ndarray) -> Any:
-        """The compiled model with these parameters."""
         return self._on_host(self.model.structure.unflatten(self.leaves(theta)))
-
-    def log_psi(self, theta: np.ndarray, configurations: Any) -> np.ndarray:
-        return self.at(theta).log_psi(configurations)
-
-    def on_links(self, theta: np.ndarray, links: Connections) -> np.ndarray:
-        return links.evaluated(self.at(theta))
-
-
-class TwinJacobian(GramJacobian):
-    """Whole rows in single precision; those of imaginary parts follow the real ones."""
-
-    @timing.timed(name="Jacobian")
-    def __init__(self, network: CompiledNetwork, rows: Rows) -> None:
-        parts = network.at(network.theta).gradients(rows.configurations)
-        weights = rows.weights.astype(parts.dtype)
-        parts[:, weights == 0] = 0
-        parts -= (weights @ parts)[:, None]
-        parts *= np.sqrt(weights)[:, None]
-        self._n_parts, self._matrix = len(parts), parts.reshape(-1, parts.shape[2])
-
-    @property
-    def is_wide(self) -> bool:
-        return len(self._matrix) <= self._matrix.shape[1]
-
-    def apply(self, change: np.ndarray) -> np.ndarray:
-        return self.from_rows(self.times(change))
-
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        return self.adjoint_times(self.to_rows(values))
-
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        return (self._matrix @ vector.astype(np.float32)).astype(float)
-
-    def adjoint_times(self, vector: np.ndarray) -> np.ndarray:
-        return (vector.astype(np.float32) @ self._matrix).astype(float)
-
-    def to_rows(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([values.real, values.imag][: self._n_parts])
-
-    def from_rows(self, vector: np.ndarray) -> np.ndarray:
-        return np.array([1, 1j][: self._n_parts]) @ vector.reshape(self._n_parts, -1)
-
-    def gram(self) -> np.ndarray:
-        return blas.ssyrk(1, self._matrix.T, trans=self.is_wide, lower=1).astype(float)
 
 
 class FactoredJacobian(GramJacobian):

@@ -4,8 +4,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from netket_irl.montecarlo import devices
+from netket_irl.montecarlo.amplitudes import double
 from netket_irl.step import Mode, PyTree
 from netket_irl.tangent.network import Model
 
@@ -35,22 +37,24 @@ def gradients(
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def centred_gradients(
+@partial(jax.jit, static_argnums=(0, 1, 5))
+def all_gradients(
     model: Model,
     mode: Mode,
     parameters: PyTree,
     rest: PyTree,
     blocks: jax.Array,
-    weights: jax.Array,
+    is_single: bool,
 ) -> jax.Array:
-    """The rows ``sqrt(w) (O - <O>)``, from `blocks` by device, block and row."""
-    of_block = partial(gradients, model, mode, parameters, rest)
+    """From `blocks` by device, block and row, in single or in double precision."""
+
+    def of_block(x: jax.Array) -> jax.Array:
+        slopes = gradients(model, mode, parameters, rest, x)
+        single = np.complex64 if jnp.iscomplexobj(slopes) else np.float32
+        return slopes.astype(single) if is_single else double(slopes)
+
     slopes = jax.vmap(partial(jax.lax.map, of_block))(devices.split(blocks))
-    slopes = devices.split(slopes.reshape(-1, *slopes.shape[3:]))
-    mean = jnp.tensordot(weights, slopes, 1)
-    matrix = jnp.sqrt(weights)[:, None, None] * (slopes - mean)
-    return devices.split(matrix.reshape(-1, matrix.shape[-1]))
+    return devices.split(slopes.reshape(-1, *slopes.shape[3:]))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -287,7 +287,7 @@ def _eigenbasis(network: Network, rows: Rows, mode: Mode) -> Eigenbasis:
     """The exact metric if it fits, else that of as many rows as do."""
     size = max(storable_rows(network, mode, MAX_EIGENBASIS), MIN_EIGENBASIS)
     if rows.capacity <= size:
-        stored = StoredJacobian(network, rows, mode)
+        stored = StoredJacobian.of(network, rows, mode)
         return Eigenbasis(stored, stored)
     picked, weights = thin(rows.weights, size)
     part = replace(
@@ -298,5 +298,5 @@ def _eigenbasis(network: Network, rows: Rows, mode: Mode) -> Eigenbasis:
         capacity=size,
     )
     return Eigenbasis(
-        ImplicitJacobian(network, rows), StoredJacobian(network, part, mode)
+        ImplicitJacobian(network, rows), StoredJacobian.of(network, part, mode)
     )

@@ -3,31 +3,32 @@
 import abc
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from netket.utils import timing
-from scipy.linalg import blas
 
 from netket_irl.errors import IRLWarning
 from netket_irl.limits import require_memory
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
 from netket_irl.step import Mode
-from netket_irl.tangent import derivatives
+from netket_irl.tangent import arrays, derivatives
 from netket_irl.tangent.network import Network, as_real
 
-# A stored Jacobian must leave a small GPU room for the model.
-MAX_BYTES_PER_DEVICE = 4e9
-# Past this size, factoring the Gram matrix is slower than iterating without it.
+# A stored Jacobian takes at most so much on a CPU, or this share of an accelerator.
+MAX_BYTES_PER_DEVICE, MEMORY_SHARE = 4e9, 0.25
+# Past this size, a CPU factors the Gram matrix more slowly than it iterates without.
 MAX_GRAM_SIZE = 8192
-# Configurations per device in one call, each of which holds a whole gradient.
-GRADIENT_BLOCK = 64
-# On a CPU, larger results leave the cache and are paged in afresh by every call.
-CPU_GRADIENT_ENTRIES = 2**19
+# An accelerator's free bytes for each entry of a Gram matrix, with its factor, and for
+# each entry of a block of gradients.
+GRAM_BYTES, GRADIENT_BYTES = 128, 16
+# From so many rows and parameters on, single precision saves an accelerator time.
+SINGLE_SIZE = 1024
+# On a CPU, more gradients in one call leave the cache, and are paged in afresh.
+CPU_GRADIENT_BLOCK, CPU_GRADIENT_ENTRIES = 64, 2**19
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class GramJacobian(Jacobian):
         """Whether the Gram matrix is that of the rows."""
 
     @abc.abstractmethod
-    def gram(self) -> np.ndarray:
+    def gram(self) -> Any:
         """The lower triangle of ``J J^dagger`` if wide, else of ``J^dagger J``."""
 
     @abc.abstractmethod
@@ -89,11 +90,16 @@ class GramJacobian(Jacobian):
         return vector
 
 
-def storable_rows(network: Network, mode: Mode, max_gram_size: int) -> int:
+def storable_rows(
+    network: Network, mode: Mode, max_gram_size: int, itemsize: int = 8
+) -> int:
     """The most configurations whose Jacobian and Gram matrix stay within limits."""
     width = len(network.theta)
     height = 2 if mode == "complex" else 1
-    count = int(MAX_BYTES_PER_DEVICE * devices.device_count() / (8 * width * height))
+    room = MAX_BYTES_PER_DEVICE
+    if not devices.on_cpu():
+        room = MEMORY_SHARE * devices.free_memory()
+    count = int(room * devices.device_count() / (itemsize * width * height))
     if width // (2 if mode == "holomorphic" else 1) > max_gram_size:
         count = min(count, max_gram_size // height)
     return count
@@ -132,57 +138,86 @@ class ModeCache:
         return self._modes[key]
 
 
-def make_jacobian(network: Network, rows: Rows, mode: Mode) -> Jacobian:
-    """The Jacobian at the network's parameters: stored, if it is small enough."""
-    if rows.capacity <= storable_rows(network, mode, MAX_GRAM_SIZE):
-        return StoredJacobian(network, rows, mode)
+def make_jacobian(
+    network: Network, rows: Rows, mode: Mode, may_round: bool = False
+) -> Jacobian:
+    """The Jacobian at the network's parameters: stored, if it is small enough.
+
+    With `may_round`, an accelerator stores a large one in single precision.
+    """
+    is_large = min(rows.capacity, len(network.theta)) >= SINGLE_SIZE
+    is_single = may_round and is_large and not devices.on_cpu()
+    size = MAX_GRAM_SIZE
+    if not devices.on_cpu():
+        size = int((devices.free_memory() / GRAM_BYTES) ** 0.5)
+    if rows.capacity <= storable_rows(network, mode, size, 4 if is_single else 8):
+        return StoredJacobian.of(network, rows, mode, is_single)
     return ImplicitJacobian(network, rows)
 
 
 class StoredJacobian(GramJacobian):
-    """A dense matrix whose rows are split over the devices.
+    """A dense matrix, from gradients ``[row, real or imaginary part, parameter]``.
 
-    In the ``"complex"`` mode it is real, with two rows for each configuration. In the
-    ``"holomorphic"`` mode it is complex, with one column for each parameter.
+    With two parts it is real. A holomorphic model's is complex, with one part and one
+    column for each parameter.
 
     Attributes:
-        matrix: A JAX array, padded with zero rows. On a single CPU it is a NumPy
-            array without the padding, since BLAS takes any shape without compiling.
+        matrix: A JAX array whose rows are split over the devices, and padded with
+            zeros. On a single CPU it is a NumPy array without the padding, since BLAS
+            takes any shape without compiling. It overwrites the gradients.
     """
 
+    def __init__(self, gradients: Any, weights: np.ndarray) -> None:
+        self._n_rows = len(weights)
+        weights = np.pad(weights, (0, len(gradients) - len(weights)))
+        weights = weights.astype(np.finfo(gradients.dtype).dtype)
+        on_host = isinstance(gradients, np.ndarray)
+        # Real amplitudes with signs have a complex logarithm but no phase to move.
+        if gradients.shape[1] == 2 and not gradients[:, 1].any():
+            gradients = gradients[:, :1]
+        self._n_parts = gradients.shape[1]
+        self.matrix = (_centred if on_host else _centred_on_devices)(gradients, weights)
+
+    @classmethod
     @timing.timed(name="Jacobian")
-    def __init__(self, network: Network, rows: Rows, mode: Mode) -> None:
-        n_devices = devices.device_count()
-        self._n_rows = len(rows.weights)
-        block = min(GRADIENT_BLOCK, network.backward_block // n_devices)
-        block = min(block, -(-rows.capacity // n_devices))
+    def of(
+        cls, network: Network, rows: Rows, mode: Mode, is_single: bool = False
+    ) -> "StoredJacobian":
+        """By automatic differentiation."""
+        n_devices, width = devices.device_count(), len(network.theta)
+        block = min(network.backward_block, rows.capacity + -rows.capacity % n_devices)
         if devices.on_cpu():
-            block = min(block, max(CPU_GRADIENT_ENTRIES // len(network.theta), 1))
+            cached = min(max(CPU_GRADIENT_ENTRIES // width, 1), CPU_GRADIENT_BLOCK)
+            block = min(block, n_devices * cached)
             height = rows.capacity * (2 if mode == "complex" else 1)
             require_memory(
-                8.0 * height * len(network.theta) / jax.process_count(),
+                8.0 * height * width / jax.process_count(),
                 "The Jacobian",
                 "Use fewer samples or parameters, or more machines.",
             )
-        self._on_host = n_devices == 1 and devices.on_cpu()
-        build = _on_host if self._on_host else _on_devices
-        self.matrix: Any = build(network, rows, mode, block)
-        # Real amplitudes with signs have a complex logarithm but no phase to move.
-        if self._on_host and mode == "complex" and not self.matrix[1::2].any():
-            self.matrix, mode = self.matrix[::2], "real"
-        self._mode = mode
+        else:
+            block = min(block, devices.fitting(GRADIENT_BYTES * width))
+        given = network.model, mode, network.arguments(network.theta), network.rest
+        if n_devices == 1 and devices.on_cpu():
+            return cls(_on_host(given, rows.configurations, block), rows.weights)
+        x = devices.pad_rows(
+            rows.configurations, rows.capacity + -rows.capacity % block
+        )
+        blocks = x.reshape(n_devices, -1, block // n_devices, x.shape[1])
+        return cls(derivatives.all_gradients(*given, blocks, is_single), rows.weights)
 
     @property
     def is_wide(self) -> bool:
         return self.matrix.shape[0] < self.matrix.shape[1]
 
-    def gram(self) -> np.ndarray:
-        if not self._on_host:
-            return double(np.asarray(_gram(self.matrix, self.is_wide)))
-        if self._mode != "holomorphic":
-            matrix = self.matrix if self.is_wide else self.matrix.T
-            return matrix @ matrix.T
-        return blas.zherk(1.0, self.matrix.T, trans=2 if self.is_wide else 0).T
+    def gram(self) -> Any:
+        return arrays.gram(self.matrix, self.is_wide)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return arrays.times(self.matrix, vector)
+
+    def adjoint_times(self, vector: np.ndarray) -> np.ndarray:
+        return arrays.times(self.matrix, vector, is_adjoint=True)
 
     def apply(self, change: np.ndarray) -> np.ndarray:
         return self.from_rows(self.times(self.to_columns(change)))
@@ -190,29 +225,21 @@ class StoredJacobian(GramJacobian):
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         return as_real(self.adjoint_times(self.to_rows(values)))
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        if self._on_host:
-            return self.matrix @ vector
-        return double(np.asarray(_times(self.matrix, vector)))
-
-    def adjoint_times(self, vector: np.ndarray) -> np.ndarray:
-        if self._on_host:
-            return (vector.conj() @ self.matrix).conj()
-        return double(np.asarray(_adjoint_times(self.matrix, vector)))
-
     def to_columns(self, change: np.ndarray) -> np.ndarray:
-        return change.view(complex) if self._mode == "holomorphic" else change
+        return change.view(complex) if self.matrix.dtype.kind == "c" else change
 
     def to_rows(self, values: np.ndarray) -> np.ndarray:
-        values = values.real if self._mode == "real" else values.astype(complex)
-        values = as_real(values) if self._mode == "complex" else values
+        if self._n_parts == 2:
+            values = as_real(values.astype(complex))
+        values = (
+            values.astype(complex) if self.matrix.dtype.kind == "c" else values.real
+        )
         padded = np.zeros(self.matrix.shape[0], values.dtype)
         padded[: len(values)] = values
         return padded
 
     def from_rows(self, vector: np.ndarray) -> np.ndarray:
-        values = vector.view(complex) if self._mode == "complex" else vector
-        return values[: self._n_rows]
+        return (vector.view(complex) if self._n_parts == 2 else vector)[: self._n_rows]
 
 
 class ImplicitJacobian(Jacobian):
@@ -255,51 +282,25 @@ class ImplicitJacobian(Jacobian):
         return total
 
 
-def _on_host(network: Network, rows: Rows, mode: Mode, block: int) -> np.ndarray:
-    """Filled block by block and centred in place, so that it is held only once."""
-    parameters, n_rows = network.arguments(network.theta), len(rows.weights)
-    width = len(network.theta) // (2 if mode == "holomorphic" else 1)
-    shape = (n_rows, 2 if mode == "complex" else 1, width)
-    matrix = np.empty(shape, complex if mode == "holomorphic" else float)
-    for index, x in enumerate(devices.blocks(rows.configurations, block)):
-        slopes = derivatives.gradients(network.model, mode, parameters, network.rest, x)
-        part = matrix[index * block : (index + 1) * block]
-        part[:] = np.asarray(slopes)[: len(part)]
-    matrix -= np.tensordot(rows.weights, matrix, 1)
-    matrix *= np.sqrt(rows.weights)[:, None, None]
-    return matrix.reshape(-1, width)
+def _on_host(given: tuple, x: np.ndarray, block: int) -> np.ndarray:
+    """Filled block by block, so that they are held only once."""
+    for index, part in enumerate(devices.blocks(x, block)):
+        slopes = np.asarray(derivatives.gradients(*given, part))
+        if not index:
+            whole = np.empty((len(x), *slopes.shape[1:]), double(slopes[:0]).dtype)
+        whole[index * block : (index + 1) * block] = slopes[: len(x) - index * block]
+    return whole
 
 
-def _on_devices(network: Network, rows: Rows, mode: Mode, block: int) -> jax.Array:
-    """Padded with zero rows, to one shape for all steps."""
-    n_devices = devices.device_count()
-    size = rows.capacity + -rows.capacity % (n_devices * block)
-    padded = devices.pad_rows(rows.configurations, size)
-    return derivatives.centred_gradients(
-        network.model,
-        mode,
-        network.arguments(network.theta),
-        network.rest,
-        padded.reshape(n_devices, -1, block, padded.shape[1]),
-        np.pad(rows.weights, (0, size - len(rows.weights))),
-    )
-
-
-@partial(jax.jit, static_argnums=1)
-def _gram(matrix: jax.Array, is_wide: bool) -> jax.Array:
-    if not is_wide:
-        return devices.replicate(matrix.conj().T @ matrix)
-    # Trade rows for columns first, or each device would gather the whole matrix.
-    matrix = jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % devices.device_count())))
-    matrix = devices.split(matrix, axis=1)
-    return devices.replicate(matrix @ matrix.conj().T)
+def _centred(gradients: Any, weights: Any) -> Any:
+    """The rows ``sqrt(w) (O - <O>)``, in place if they are NumPy's."""
+    rows = gradients.reshape(len(weights), -1)
+    rows -= weights @ rows
+    rows *= weights[:, None] ** 0.5
+    return rows.reshape(-1, gradients.shape[2])
 
 
 @jax.jit
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return devices.replicate(matrix @ vector)
-
-
-@jax.jit
-def _adjoint_times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return devices.replicate((devices.split(vector).conj() @ matrix).conj())
+def _centred_on_devices(gradients: jax.Array, weights: jax.Array) -> jax.Array:
+    with jax.default_matmul_precision("highest"):
+        return devices.split(_centred(gradients, weights))

@@ -1,10 +1,11 @@
 """The metric ``S = J^dagger J``, through the smaller of the two Gram matrices."""
 
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse.linalg
 from netket.utils import timing
 
+from netket_irl.tangent import arrays
 from netket_irl.tangent.jacobian import GramJacobian, Jacobian
 from netket_irl.tangent.network import as_real
 
@@ -28,10 +29,10 @@ class LeastSquares:
         self._jacobian = jacobian
         self._size = n_parameters
         self._shift = 0.0
-        self._factor = None
+        self._solve = None
         if isinstance(jacobian, GramJacobian):
             self._gram = jacobian.gram()
-            self.trace = float(np.trace(self._gram).real)
+            self.trace = float(self._gram.trace().real)
         else:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], n_parameters)
             self.trace = float(np.linalg.norm(jacobian.apply(signs)) ** 2)
@@ -41,33 +42,24 @@ class LeastSquares:
         """Factor the Gram matrix, at a larger shift if rounding demands one."""
         if shift == self._shift:
             return
-        self._shift, self._factor = shift, None
+        self._shift, self._solve = shift, None
         if not isinstance(self._jacobian, GramJacobian):
             return
-        while self._factor is None and 0 < shift < np.inf:
-            shifted = np.array(self._gram, order="F")
-            shifted[np.diag_indices_from(shifted)] += shift
-            try:
-                self._factor = scipy.linalg.cho_factor(
-                    shifted, lower=True, overwrite_a=True, check_finite=False
-                )
-            except np.linalg.LinAlgError:
-                shift *= RETRY_FACTOR
+        while self._solve is None and 0 < shift < np.inf:
+            self._solve = arrays.solver(self._gram, shift)
+            shift *= RETRY_FACTOR
 
     @timing.timed(name="linear solves")
     def __call__(self, values: np.ndarray) -> np.ndarray:
         jacobian = self._jacobian
         if not isinstance(jacobian, GramJacobian):
             return self._iterate(jacobian.adjoint(values))
-        if self._factor is None:
+        if self._solve is None:
             return np.zeros(self._size)
         rows = jacobian.to_rows(values)
         if jacobian.is_wide:
             return as_real(jacobian.adjoint_times(self._solve(rows)))
         return as_real(self._solve(jacobian.adjoint_times(rows)))
-
-    def _solve(self, vector: np.ndarray) -> np.ndarray:
-        return scipy.linalg.cho_solve(self._factor, vector, check_finite=False)
 
     def _iterate(self, gradient: np.ndarray) -> np.ndarray:
         def shifted(v: np.ndarray) -> np.ndarray:
@@ -100,17 +92,21 @@ class Eigenbasis:
     def __init__(self, jacobian: Jacobian, stored: GramJacobian) -> None:
         self._jacobian, self._stored = jacobian, stored
         gram = stored.gram()
-        if not np.isfinite(gram).all():
-            gram = np.zeros_like(gram)
-        self.trace = float(np.trace(gram).real)
-        # Rows of negligible weight, and idle parameters, need no eigenvector.
-        self._live = gram.diagonal().real > NEGLIGIBLE_ROW * self.trace
-        self._size = len(gram)
-        values, vectors = np.linalg.eigh(gram[np.ix_(self._live, self._live)])
-        keep = values > NEGLIGIBLE_EIGENVALUE * self.trace
-        self._vectors = np.ascontiguousarray(vectors[:, keep])
-        self._roots = np.sqrt(values[keep])
-        self.values = np.repeat(values[keep], 2 if gram.dtype.kind == "c" else 1)
+        self.trace = float(np.nan_to_num(gram.trace().real, posinf=0.0))
+        self._size, self._live = len(gram), np.ones(len(gram), bool)
+        if isinstance(gram, np.ndarray):
+            # Rows of negligible weight, and idle parameters, need no eigenvector.
+            self._live = gram.diagonal().real > NEGLIGIBLE_ROW * (self.trace or np.inf)
+            values, vectors = np.linalg.eigh(gram[np.ix_(self._live, self._live)])
+            keep = values > NEGLIGIBLE_EIGENVALUE * self.trace
+            values, self._vectors = values[keep], np.ascontiguousarray(vectors[:, keep])
+        else:
+            # Other shapes would compile again, so all vectors stay.
+            values, self._vectors = jnp.linalg.eigh(gram)
+            values = np.asarray(values)
+        self._kept = values > NEGLIGIBLE_EIGENVALUE * (self.trace or np.inf)
+        self._roots = np.sqrt(values[self._kept])
+        self.values = np.repeat(values[self._kept], 2 if gram.dtype.kind == "c" else 1)
         # Then the eigenvectors are states, and a product needs no Jacobian.
         self._is_direct = stored.is_wide and stored is jacobian
 
@@ -145,8 +141,10 @@ class Eigenbasis:
 
     def _expand(self, coefficients: np.ndarray) -> np.ndarray:
         vector = np.zeros(self._size, self._vectors.dtype)
-        vector[self._live] = self._vectors @ coefficients
+        padded = np.zeros(len(self._kept), vector.dtype)
+        padded[self._kept] = coefficients
+        vector[self._live] = arrays.times(self._vectors, padded)
         return vector
 
     def _project(self, vector: np.ndarray) -> np.ndarray:
-        return (vector[self._live].conj() @ self._vectors).conj()
+        return arrays.times(self._vectors, vector[self._live], True)[self._kept]

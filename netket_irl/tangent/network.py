@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from netket.vqs import VariationalState
 
-from netket_irl._netket_private import apply_function
 from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
-from netket_irl.montecarlo.amplitudes import ModelAmplitudes, block_size, double
-from netket_irl.montecarlo.rows import Connections
+from netket_irl.montecarlo.amplitudes import double, model_amplitudes
 from netket_irl.step import PyTree, StepOptions
 from netket_irl.tangent import frozen
 
 # Holomorphy is tested off the parameters, where zeros could hide a conjugate.
 TEST_OFFSET = 0.01
+# Derivatives keep every layer's values, and take about so many times the memory.
+BACKWARD_COST = 4
 # Powers of the rounding error: the best spacing of a central difference, and a
 # mismatch far above that difference's error, which has the power 2/3.
 SPACING_POWER, MISMATCH_POWER = 1 / 3, 0.3
@@ -51,7 +51,8 @@ class Model:
         return jax.tree.unflatten(self.structure, leaves)
 
     def __call__(self, parameters: PyTree, rest: PyTree, x: jax.Array) -> jax.Array:
-        return self.apply({"params": parameters, **rest}, x).reshape(len(x))
+        with jax.default_matmul_precision("highest"):
+            return self.apply({"params": parameters, **rest}, x).reshape(len(x))
 
 
 class Network:
@@ -70,8 +71,9 @@ class Network:
         self, state: VariationalState, options: StepOptions | None = None
     ) -> None:
         options = options or StepOptions()
-        apply, free = apply_function(state), state.parameters
-        self.rest = state.model_state
+        self._psi = model_amplitudes(state, may_be_twin=options.frozen is None)
+        apply, free = self._psi.apply, state.parameters
+        self.rest = {k: x for k, x in self._psi.variables.items() if k != "params"}
         if options.frozen is not None:
             free, held = frozen.split(free, options.frozen)
             apply = frozen.OfFreeParameters(apply)
@@ -89,14 +91,20 @@ class Network:
             tuple(np.dtype(leaf.dtype) for leaf in leaves),
         )
         self.theta = np.concatenate([as_real(devices.to_host(a)) for a in leaves])
+        self._last: tuple = None, None
         self.epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
-        self.rounding = self.epsilon
-        self.block = block_size(state.parameters, state.chunk_size)
-        self.backward_block = devices.limited(self.block, options.chunk_size_bwd)
+        self.rounding = max(self.epsilon, self._psi.rounding)
+        self.block = self._psi.small
+        most = self.block
+        if not devices.on_cpu():
+            most = min(most, max(self._psi.block // BACKWARD_COST, 1))
+        self.backward_block = devices.limited(most, options.chunk_size_bwd)
 
     def arguments(self, theta: np.ndarray) -> PyTree:
         """`theta` in the form that :attr:`model` takes."""
-        return _unflatten(self.model, theta)
+        if theta is not self._last[0]:
+            self._last = theta, _unflatten(self.model, theta)
+        return self._last[1]
 
     def parameters(self, theta: np.ndarray) -> PyTree:
         """`theta` in the form that the state stores."""
@@ -104,15 +112,14 @@ class Network:
         held = self.rest.get(frozen.HELD)
         return free if held is None else frozen.merged(free, held)
 
+    def at(self, theta: np.ndarray) -> Any:
+        """The :class:`.Amplitudes` of any parameters."""
+        variables = {"params": self.arguments(theta), **self.rest}
+        return replace(self._psi, apply=self.model.apply, variables=variables)
+
     def log_psi(self, theta: np.ndarray, configurations: Any) -> np.ndarray:
         """As :meth:`.Amplitudes.log_psi`, at any parameters."""
-        variables = {"params": self.arguments(theta), **self.rest}
-        psi = ModelAmplitudes(self.model.apply, variables, self.block)
-        return psi.log_psi(configurations)
-
-    def on_links(self, theta: np.ndarray, links: Connections) -> np.ndarray:
-        """The same, on all that some rows of an operator reach."""
-        return self.log_psi(theta, links.configurations)
+        return self.at(theta).log_psi(configurations)
 
     def is_holomorphic(self, configurations: np.ndarray) -> bool:
         """Whether the Cauchy-Riemann equations hold at a random point nearby."""

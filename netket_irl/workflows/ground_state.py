@@ -21,6 +21,7 @@ from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError, UnfinishedError
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.system import LINEAR_PIN
+from netket_irl.montecarlo import devices
 from netket_irl.workflows.linear_runs import labelled_states
 from netket_irl.workflows.reopening import resumed
 from netket_irl.workflows.result import Result, result_of, trained_of
@@ -40,6 +41,7 @@ def solve(
     max_time: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    chunk_size: int | None = None,
     initial: Result | None = None,
     out: PathLike | None = None,
     checkpoint: PathLike | None = None,
@@ -83,6 +85,8 @@ def solve(
             default 5 for an ARNN, and for a backflow 300, or with `accuracy` or
             `max_time` as many as they call for.
         seed: For the initial weights and the sampler.
+        chunk_size: The most configurations in one call of the model through JAX, for
+            a GPU that runs out of memory. By default as many as fit.
         initial: The result for a similar molecule. Its network is the start, if it
             has the right symmetry and already resembles the state sought; a
             backflow is if its energy is below the mean field's.
@@ -105,6 +109,7 @@ def solve(
         max_time=max_time,
         steps=steps,
         seed=seed,
+        chunk_size=chunk_size,
         initial=() if initial is None else [initial],
         out=out,
         checkpoint=checkpoint,
@@ -127,6 +132,7 @@ def solve_states(
     max_time: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    chunk_size: int | None = None,
     initial: Sequence[Result] = (),
     out: PathLike | None = None,
     checkpoint: PathLike | None = None,
@@ -141,7 +147,8 @@ def solve_states(
     gains the ending ``.k``, and `max_time` is for all states together. Backflows
     race a few starts for each state, and may pass over a level that none resembles.
     """
-    options = SolveOptions.checked(model, n_parameters, accuracy, max_time, steps, seed)
+    asked = model, n_parameters, accuracy, max_time, steps, seed, chunk_size
+    options = SolveOptions.checked(*asked)
     checked_count("n_states", n_states, 1)
     files = RunFiles(out, checkpoint, resume)
     files.require_paths()
@@ -205,7 +212,11 @@ def _trained(
     job = Job(options, tasks, choice.model, choice.reason, show_progress)
     start = molecule if choice.system is system else molecule_of(choice.system)
     try:
-        return engine_named(choice.model).solve(start, job)
+        with devices.within_memory("Lower chunk_size (--chunk-size), and resume."):
+            found = engine_named(choice.model).solve(start, job)
     except UnfinishedError as error:
         error.results = [result_of(x) for x in error.trained]
         raise
+    for trained in found:
+        options.limit_chunks(trained.state)
+    return found

@@ -288,6 +288,7 @@ class Result(Densities, Analysis, Exports, ArrayLike):
             "refined": self.refined and self.refined.to_dict(),
             "linear_label": self.linear_label,
             "degeneracy": self.degeneracy,
+            "device": self.driver.outcome.device,
         }
 
     @property

@@ -58,7 +58,7 @@ def test_the_factored_jacobian_is_that_of_automatic_differentiation(spread, tole
     plain = Network(state)
     rows = Rows(x, weights / weights.sum(), plain.log_psi(plain.theta, x), len(x))
     ours = FactoredJacobian(sampled_network(state), rows)
-    theirs = StoredJacobian(plain, rows, "real")
+    theirs = StoredJacobian.of(plain, rows, "real")
     change, values = rng.normal(size=len(plain.theta)), rng.normal(size=len(x))
     for got, wanted in (
         (ours.apply(change), theirs.apply(change)),

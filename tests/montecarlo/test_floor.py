@@ -8,7 +8,7 @@ from pathlib import Path
 from netket_irl import montecarlo
 
 FILES = sorted(Path(montecarlo.__file__).parent.glob("[!_]*.py"))
-OURS = {"montecarlo", "archive", "distributed", "errors", "_netket_private"}
+OURS = {"montecarlo", "archive", "distributed", "errors", "limits", "_netket_private"}
 
 
 def is_forbidden(name):

@@ -43,7 +43,7 @@ def test_jacobians_and_metrics_match_finite_differences(kind):
 
         mode = jacobian_mode(network, rows)
         assert (mode == "holomorphic") == (kind == "holomorphic")
-        stored = StoredJacobian(network, rows, mode)
+        stored = StoredJacobian.of(network, rows, mode)
         assert stored.is_wide == (n_rows == 5)
         assert stored.gram().size <= stored.matrix.size
         for jacobian in (stored, ImplicitJacobian(network, rows)):
@@ -119,7 +119,7 @@ def test_fitted_noise_is_the_share_of_the_rows_that_the_parameters_span(n_rows):
     x = random.permutation(np.asarray(state.hilbert.all_states()))[:n_rows]
     weights = np.full(n_rows, 1 / n_rows)
     rows = Rows(x, weights, network.log_psi(network.theta, x), 512)
-    jacobian = StoredJacobian(network, rows, "real")
+    jacobian = StoredJacobian.of(network, rows, "real")
     fit = LeastSquares(jacobian, len(network.theta))
     fit.set_shift(1e-12)
 

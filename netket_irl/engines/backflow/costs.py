@@ -1,17 +1,18 @@
 """How long a backflow's work takes here, so that a run keeps to its time."""
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
-from netket_irl.engines.backflow.training import FIRST_SAMPLES
+from netket_irl.engines.backflow.training import first_samples
 from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
+from netket_irl.montecarlo.device_rows import rows_for
 from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.montecarlo.energy import BATCH, MIN_BATCHES
 from netket_irl.montecarlo.rows import rows_of
@@ -43,11 +44,12 @@ class Costs(NamedTuple):
         # The first call compiles.
         for turn, count in enumerate([1, *2 ** np.arange(len(x).bit_length())]):
             began = time.monotonic()
-            links = drawing.rows(source, x[:count], np.ones(count, int))
+            rows: Any = rows_for(source, psi, x[:count], len(x))
+            rows = rows or drawing.rows(source, x[:count], np.ones(count, int))
             listed = time.monotonic()
-            links.evaluated(psi)
+            rows.local(psi)
             ended = time.monotonic()
-            each = (ended - listed) / len(links.configurations)
+            each = (ended - listed) / rows.n_amplitudes
             sample = (ended - began) / count + each * state.sampler.sweep_size
             best = min(best, cls(each, sample), key=lambda costs: costs.sample)
             if turn and archive.agreed(ended - began > TIMED):
@@ -62,17 +64,17 @@ class Costs(NamedTuple):
     @property
     def step(self) -> float:
         """The seconds for one of the first size."""
-        return FIRST_SAMPLES * (self.sample + self.steering)
+        return first_samples() * (self.sample + self.steering)
 
     @property
     def energy(self) -> float:
         """The seconds for the fewest samples of an error bar, with their warm-up."""
-        return self.sample * BATCH * (MIN_BATCHES + 1)
+        return self.sample * max(BATCH, first_samples()) * (MIN_BATCHES + 1)
 
     def require_time(self, ending: float, options: SolveOptions) -> None:
         """Refuse a time that cannot hold one step and the seconds of the `ending`."""
         now, needed = time.monotonic(), self.sample * FIRST_WORK + ending
-        needed += FIRST_SAMPLES * self.steering
+        needed += first_samples() * self.steering
         if archive.agreed(needed > max(options.deadline - now, 0) + GRACE):
             total = now - options.began + needed
             raise InputError(

@@ -7,9 +7,10 @@ import netket as nk
 from netket_irl.chemistry.molecule import Molecule
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Outcome
-from netket_irl.engines.backflow.training import FIRST_SAMPLES
+from netket_irl.engines.backflow.training import first_samples
 from netket_irl.engines.base import Job
 from netket_irl.models import SpinorBackflow
+from netket_irl.montecarlo import devices
 from netket_irl.sampler import MetropolisExcitation, MetropolisSwap
 
 # Samples of each chain that take it from a random determinant to the state's own.
@@ -23,10 +24,12 @@ def cold_state(
 ) -> nk.vqs.MCState:
     """Its chains are on random determinants."""
     is_spinor = isinstance(model, SpinorBackflow)
+    n_chains = None if devices.on_cpu() else first_samples()
+    kind = MetropolisSwap if is_spinor else MetropolisExcitation
     return nk.vqs.MCState(
-        (MetropolisSwap if is_spinor else MetropolisExcitation)(molecule),
+        kind(molecule, n_chains=n_chains),
         model,
-        n_samples=FIRST_SAMPLES,
+        n_samples=first_samples(),
         n_discard_per_chain=0,
         variables=variables,
         seed=seed,
@@ -43,6 +46,7 @@ def burnt_in(state: nk.vqs.MCState) -> nk.vqs.MCState:
 
 def driver_for(molecule: Molecule, state: Any, job: Job) -> VMC_IRL:
     """It keeps the state above the job's lower ones."""
+    job.options.limit_chunks(state)
     return VMC_IRL(
         molecule.hamiltonian,
         variational_state=state,
@@ -53,8 +57,10 @@ def driver_for(molecule: Molecule, state: Any, job: Job) -> VMC_IRL:
 
 def new_driver(molecule: Molecule, model: Any, variables: Any, job: Job) -> VMC_IRL:
     """With new chains, ready for a step."""
-    state = burnt_in(cold_state(molecule, model, job.options.seed, variables))
-    return driver_for(molecule, state, job)
+    state = cold_state(molecule, model, job.options.seed, variables)
+    driver = driver_for(molecule, state, job)
+    burnt_in(state)
+    return driver
 
 
 def unmarked(outcome: Outcome, mark: str) -> bool:

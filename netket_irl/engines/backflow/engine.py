@@ -40,9 +40,9 @@ from netket_irl.engines.backflow.spin import (
 from netket_irl.engines.backflow.symmetry import next_sectors
 from netket_irl.engines.backflow.training import (
     DEFAULT_STEPS,
-    FIRST_SAMPLES,
     PROJECTION_DUE,
     SETTLED,
+    first_samples,
     train,
     training_deadline,
 )
@@ -54,6 +54,7 @@ from netket_irl.hamiltonian.spin_penalty import steered
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
+from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.energy import BATCH, MIN_BATCHES
 from netket_irl.operators.whole_space import count_states
 
@@ -122,7 +123,7 @@ class BackflowEngine(Engine):
         else:
             trained = Trained(first_driver(molecule, job))
         outcome = trained.driver.outcome
-        outcome.accuracy = options.accuracy
+        outcome.accuracy, outcome.device = options.accuracy, devices.device_name()
         is_projecting = unmarked(outcome, PROJECTING)
         announce(f"backflow: {outcome.model_reason or 'resumed'}", job.show_progress)
         costs = Costs.of(trained.driver, options)
@@ -149,6 +150,7 @@ class BackflowEngine(Engine):
         saved = job.tasks[0].saved
         assert saved is not None
         trained = saved.resumed(job.options.n_parameters)
+        job.options.limit_chunks(trained.state)
         if job.lower:
             # The lower states have gone on since this one saved its copies.
             driver = driver_for(molecule, trained.state, job)
@@ -172,7 +174,7 @@ class BackflowEngine(Engine):
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
             if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):
                 return trained
-            step_time = _step_time(old) + FIRST_SAMPLES * costs.steering
+            step_time = _step_time(old) + first_samples() * costs.steering
             most = archive.agreed(left / (LEAST_PROJECTED_STEPS * step_time))
             most *= old.state.model.form.images.shape[0]
         reasons = [old.outcome.model_reason or "resumed"]
@@ -208,4 +210,5 @@ def _step_time(driver: VMC_IRL) -> float:
     """The seconds for sampling and local energies, in a step of the first size."""
     began = time.monotonic()
     fresh_ending(driver)
-    return (time.monotonic() - began) * FIRST_SAMPLES / (MIN_BATCHES * BATCH)
+    batch = max(BATCH, driver.state.sampler.n_chains)
+    return (time.monotonic() - began) * first_samples() / (MIN_BATCHES * batch)

@@ -17,11 +17,14 @@ from netket_irl.engines.base import Job
 from netket_irl.engines.options import SolveOptions
 from netket_irl.files import PathLike, write_atomically
 from netket_irl.models import SpinorBackflow
+from netket_irl.montecarlo import devices
 from netket_irl.tangent.sampled import SampledStep
 from netket_irl.tangent.sampled.allowance import set_samples
 
 # The first steps only travel, and need few samples.
 TRAVELLING_STEPS, FIRST_SAMPLES, LATER_SAMPLES = 40, 256, 512
+# An accelerator takes so many at once, each from a chain of its own.
+DEVICE_SAMPLES = 4096
 # Past this Jacobian, the Gram matrix of more samples would cost more than drawing them.
 MOST_ENTRIES = 2**25
 # A projection makes each step dearer, so it comes after this share of the run.
@@ -42,6 +45,11 @@ SETTLED = "the energy has stopped falling by more than the accuracy"
 PROJECTION_DUE = "a projection is due"
 EIGENSTATE = "the network is an eigenstate"
 OUT_OF_TIME, OUT_OF_STEPS = "the time ran out", "the steps ran out"
+
+
+def first_samples() -> int:
+    """Those of the first steps."""
+    return FIRST_SAMPLES if devices.on_cpu() else DEVICE_SAMPLES
 
 
 def training_deadline(options: SolveOptions) -> float:

@@ -18,6 +18,7 @@ from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.limits import require_memory
 from netket_irl.mean_fields import Start, starts
 from netket_irl.mean_fields.pairing import bordered, paired
+from netket_irl.models.spinor.device import DeviceSpinor
 from netket_irl.models.spinor.form import SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES
 from netket_irl.models.spinor.pfaffian import log_pfaffian
@@ -235,6 +236,16 @@ class SpinorBackflow(nn.Module, TwinnedModel):
         # A subclass may compute something else.
         is_own = type(self) is SpinorBackflow and is_real
         return SpinorTwin(self.form, parameters) if is_own else None
+
+    @nn.nowrap
+    def on_device(self, variables: Any) -> DeviceSpinor | None:
+        """The same for an accelerator.
+
+        :meta private:
+        """
+        is_real = not any(np.iscomplexobj(x) for x in variables["params"].values())
+        is_own = type(self) is SpinorBackflow and is_real
+        return DeviceSpinor.of(self.form, variables["params"]) if is_own else None
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:

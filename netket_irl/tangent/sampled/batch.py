@@ -11,6 +11,7 @@ from netket.utils import timing
 from netket_irl._netket_private import local_energies_at
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
+from netket_irl.montecarlo.device_rows import rows_for
 from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.montecarlo.rows import Connections, distinct, rows_of
 from netket_irl.montecarlo.thinning import thin
@@ -67,7 +68,7 @@ class Batch:
         core: The heaviest configurations seen, heaviest first, for the next batch.
         is_summed: For each row, whether its weight is ``|psi|^2`` and not a count.
         drawing: How the next batch should draw the operator's elements.
-        links: The rows of a discrete operator.
+        links: The operator's rows, if the state is peaked.
         is_peaked: Whether the rows cover so much that H among them is worth solving.
         row_of_sample: ``[chain, sample]``.
     """
@@ -195,14 +196,15 @@ def _measure_discrete(
         rng = drawing.random(flat)
         configurations, row_of_sample, chances = around.rows(flat, capacity, rng)
     counts = np.bincount(row_of_sample, minlength=len(configurations))
-    links = drawing.rows(source, configurations, counts)
-    everywhere = network.on_links(network.theta, links)
-    log_psi = everywhere[links.own]
-    local, noise = links.local_energies_and_noise(everywhere)
-    dtype = np.result_type(links.element.dtype, log_psi.dtype)
-    by_chain = local[row_of_sample].reshape(samples.shape[:-1]).astype(dtype)
+    psi = network.at(network.theta)
+    # The H block needs its elements on the host.
+    resident = None if is_peaked else rows_for(source, psi, configurations, capacity)
+    listed: Any = resident or drawing.rows(source, configurations, counts)
+    # A core with its least share would make twice so many samples repeat.
+    is_flat = np.count_nonzero(counts) > (1 - MIN_CORE_SHARE**2 / 4) * capacity
+    log_psi, local, noise, heaviest = listed.local(psi, 0 if is_flat else capacity)
 
-    stats = nk.stats.statistics(by_chain)
+    stats = nk.stats.statistics(local[row_of_sample].reshape(samples.shape[:-1]))
     # Equal samples share one draw, whose noise their spread does not show.
     if shared := (counts * (counts - 1))[counts > 1] @ noise[counts > 1] / size**2:
         stats = stats.replace(error_of_mean=np.hypot(stats.error_of_mean, shared**0.5))
@@ -210,24 +212,22 @@ def _measure_discrete(
     weights = _weights(counts, chances, log_psi)
     # Without a core the rows are alike, so that far fewer will do.
     least = capacity if is_peaked else MIN_ROWS if in_core.any() else MIN_PROBE
-    probe_size = max(least, size // SAMPLES_PER_PROBE_ROW)
+    probe_size = max(least, min(size // SAMPLES_PER_PROBE_ROW, MIN_ROWS))
     picked, probe_weights = thin(np.nan_to_num(weights), probe_size)
-    part = links.select(picked)
+    part = listed.select(picked, MIN_ROWS)
 
     def evaluate(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = network.on_links(theta, part)
-        return values[part.own], part.local_energies(values)
+        return part.local(network.at(theta))[:2]
 
     def local_energies_at(theta: np.ndarray) -> np.ndarray:
-        values = links.local_energies(network.on_links(theta, links))
-        return np.where(weights > 0, values, 0)
+        return np.where(weights > 0, listed.local(network.at(theta)).energy, 0)
 
     live = weights > 0
     local = np.where(live, local, 0)
     if source.can_draw:
         variance = weights @ abs(local - weights @ local) ** 2
         felt = (weights * np.maximum(counts, 1))[live] @ noise[live]
-        drawing = drawing.steered(links, felt, variance)
+        drawing = drawing.steered(listed, felt, variance)
     return Batch(
         stats,
         size,
@@ -235,10 +235,10 @@ def _measure_discrete(
         local,
         Probe(picked, probe_weights, evaluate),
         local_energies_at,
-        links.configurations[_largest(everywhere.real, capacity)],
+        heaviest,
         chances == 1,
         drawing,
-        links,
+        listed if is_peaked else None,
         is_peaked,
         row_of_sample.reshape(samples.shape[:-1]),
     )
@@ -283,9 +283,3 @@ def _choose_rows(
         in_core[of_core] = True
     kept = in_core | (counts > 0)
     return pool[kept], (np.cumsum(kept) - 1)[of_sample], in_core[kept]
-
-
-def _largest(values: np.ndarray, count: int) -> np.ndarray:
-    """The places of the `count` largest values, largest first."""
-    top = np.argpartition(-values, min(count, len(values)) - 1)[:count]
-    return top[np.argsort(-values[top])]

@@ -12,6 +12,7 @@ from netket_irl.hamiltonian.term_rows import TermRows
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.drawing import calibrated
+from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.step import Memory, Proposal, StepOptions
 from netket_irl.tangent.compiled import sampled_network
@@ -104,12 +105,9 @@ class SteeredStep(SampledStep):
             self._factor, self._full_sum = factor, None
         proposal, batch = super().propose(state), self._batch
 
-        links, weights = (
-            self._excess.rows(batch.rows.configurations),
-            batch.rows.weights,
-        )
-        local = links.local_energies(network.on_links(network.theta, links))
-        local = np.where(weights > 0, local, 0)
+        reader = RowReader(self._excess, network.at(network.theta))
+        weights, local = batch.rows.weights, reader.local(batch.rows.configurations)
+        local = np.where(weights > 0, local.energy, 0)
         excess, report = float((weights @ local).real), proposal.report
         if np.isfinite(excess):
             period = SUMMED_PERIOD if is_summed else PERIOD

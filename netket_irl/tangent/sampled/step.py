@@ -6,8 +6,10 @@ from typing import Any
 
 import netket as nk
 import numpy as np
+from netket.utils import timing
 
 from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.checks import require_squared_sampling
 from netket_irl.montecarlo.twins import TwinnedModel
 from netket_irl.operators.hermiticity import require_hermitian
@@ -16,7 +18,6 @@ from netket_irl.step import Memory, Proposal, PyTree, Step, StepOptions, StepRep
 from netket_irl.tangent.compiled import (
     CompiledNetwork,
     FactoredJacobian,
-    TwinJacobian,
     sampled_network,
 )
 from netket_irl.tangent.full_sum import FullSumStep
@@ -24,7 +25,7 @@ from netket_irl.tangent.jacobian import (
     GramJacobian,
     Jacobian,
     ModeCache,
-    Rows,
+    StoredJacobian,
     make_jacobian,
 )
 from netket_irl.tangent.network import Network
@@ -69,6 +70,7 @@ class SampledStep(Step):
             )
         require_squared_sampling(state)
         require_hermitian(hamiltonian)
+        devices.note_idle_gpu()
         self._hamiltonian = hamiltonian
         self._options = options
         is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
@@ -224,7 +226,7 @@ class SampledStep(Step):
         # Equal local energies, as of equal samples, point nowhere.
         if not batch.variance**0.5 > ROUNDING * abs(batch.energy):
             return Move(network.theta), history
-        jacobian = self._jacobian(network, batch.rows)
+        jacobian = self._jacobian(network, batch)
         if self._options.equations == "printed":
             return self._printed(network, batch, penalty, jacobian), history
         if batch.is_peaked and isinstance(jacobian, GramJacobian):
@@ -248,13 +250,19 @@ class SampledStep(Step):
         taken = move if np.isfinite(move.gain) else Move(network.theta)
         return taken._replace(solution=solution)
 
-    def _jacobian(self, network: Network, rows: Rows) -> Jacobian:
+    def _jacobian(self, network: Network, batch: Batch) -> Jacobian:
+        rows, options = batch.rows, self._options
         if isinstance(network, CompiledNetwork):
-            return (TwinJacobian if network.is_dense else FactoredJacobian)(
-                network, rows
-            )
-        mode = self._mode_of(network, rows, self._options.mode)
-        return make_jacobian(network, rows, mode)
+            if not network.is_dense:
+                return FactoredJacobian(network, rows)
+            with timing.timed_scope("Jacobian"):
+                parts = network.at(network.theta).gradients(rows.configurations)
+                parts[:, rows.weights == 0] = 0
+                return StoredJacobian(parts.swapaxes(0, 1), rows.weights)
+        mode = self._mode_of(network, rows, options.mode)
+        # Small amplitudes, and a shift of the user's, may need every digit.
+        is_rough = not batch.is_peaked and options.diag_shift is None
+        return make_jacobian(network, rows, mode, is_rough)
 
     def _solve_block(
         self,
@@ -282,7 +290,8 @@ def suits_a_block(network: Network) -> bool:
     Nor can a metric in single precision resolve those.
     """
     is_complex = all(dtype.kind == "c" for dtype in network.model.dtypes)
-    return not (is_complex or isinstance(network, CompiledNetwork) and network.is_dense)
+    is_factored = isinstance(network, CompiledNetwork) and not network.is_dense
+    return not is_complex and (is_factored or network.rounding == network.epsilon)
 
 
 def did_harm(last: LastStep, theta: np.ndarray, batch: Batch) -> bool:
