@@ -2,6 +2,7 @@
 
 import copy
 import time
+import zlib
 from typing import Any, NamedTuple
 
 import netket as nk
@@ -13,11 +14,9 @@ from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.checks import require_squared_sampling
-from netket_irl.montecarlo.drawing import calibrated
 from netket_irl.montecarlo.moments import UNDERSTATED, Moments
 from netket_irl.montecarlo.reading import RowReader
-from netket_irl.montecarlo.rows import RowSource, distinct, rows_of
-from netket_irl.montecarlo.sums import standard_error
+from netket_irl.montecarlo.rows import distinct, rows_of
 
 # Samples of each chain that are dropped, since the chains knew other parameters.
 WARM_UP = 8
@@ -28,8 +27,6 @@ MIN_BATCHES = 4
 # If a smaller share of the samples is distinct, a network can be exact on all that they
 # meet, and wrong beside them. So many batches of paths then look there.
 DISTINCT_SHARE, PATH_BATCHES = 0.9, 2
-# A single chain has no others to compare with, so each batch is cut into so many runs.
-N_RUNS = 8
 
 
 class EnergyEstimate(NamedTuple):
@@ -62,40 +59,29 @@ def sample_energy(
             f"The state's space must be the operator's, {operator.hilbert}, but is "
             f"{state.hilbert}."
         )
-    state, psi = copy.copy(state), amplitudes_of(state)
-    n_chains = state.sampler.n_chains
-    length, n_runs = -(-BATCH // n_chains), n_chains if n_chains > 1 else N_RUNS
-    first = second = nk.stats.OnlineStats(n_runs, float, max_lag=0)
-    warm_up, n_batches = 0 if state.sampler.is_exact else WARM_UP, 0
-    whole = 0.0, 0.0
+    seed = zlib.crc32(devices.to_host(copy.copy(state).samples).tobytes())
+    reader = RowReader(source, amplitudes_of(state), seed)
+    length = -(-BATCH // state.sampler.n_chains)
+    chains = ReweightedChains(state, reader, length, warm_up=WARM_UP)
+    chains.advance(may_draw=True)
+    x, whole = chains.samples.reshape(-1, state.hilbert.size), (0.0, 0.0)
+    if len(distinct(x)[0]) < DISTINCT_SHARE * len(x):
+        moments = Moments(chains)
+        for _ in range(PATH_BATCHES):
+            moments.advance()
+        whole = moments.variance()
 
     def estimate() -> EnergyEstimate:
-        (mean, error), (square, square_error) = map(_mean_and_error, (first, second))
-        variance = max(square - mean**2, 0), square_error
-        if whole[0] > UNDERSTATED * variance[0]:
-            variance, count = whole, n_batches * length * n_chains
-            error = max(error, (whole[0] / count) ** 0.5)
-        return EnergyEstimate(centre + mean, error, *variance)
+        values, errors = chains.figures()
+        error, variance = errors.energy, (values.variance, errors.variance)
+        if whole[0] > UNDERSTATED * values.variance:
+            error, variance = max(error, (whole[0] / chains.n_effective) ** 0.5), whole
+        return EnergyEstimate(values.energy, error, *variance)
 
-    while n_batches < MIN_BATCHES or archive.agreed(
+    while len(chains.sums) < MIN_BATCHES or archive.agreed(
         bool(estimate().error > target_error and time.monotonic() < deadline)
     ):
-        discarded = 0 if n_batches else warm_up
-        drawn = state.sample(chain_length=length, n_discard_per_chain=discarded)
-        samples = devices.to_host(drawn).reshape(-1, state.hilbert.size)
-        if not n_batches:
-            drawing = calibrated(source, psi, samples)
-            if len(distinct(samples)[0]) < DISTINCT_SHARE * len(samples):
-                whole = _whole_variance(state, source, length)
-        links = drawing.rows(source, samples, np.ones(len(samples), int))
-        local, noise = links.local_energies_and_noise(links.evaluated(psi))
-        if not n_batches:
-            # About a point so near the mean, the second moment errs as the variance.
-            centre = float(local.real.mean())
-        first = first.update((local.real - centre).reshape(n_runs, -1))
-        second = second.update((abs(local - centre) ** 2 - noise).reshape(n_runs, -1))
-        drawing = drawing.steered(links, noise.mean(), local.var())
-        n_batches += 1
+        chains.advance()
     return estimate()
 
 
@@ -109,22 +95,3 @@ def fresh_samples(state: nk.vqs.MCState, length: int) -> np.ndarray:
         for _ in range(-(-(WARM_UP + length) // state.chain_length))
     ]
     return np.concatenate(pieces, axis=1)[:, -length:]
-
-
-def _whole_variance(
-    state: nk.vqs.MCState, source: RowSource, length: int
-) -> tuple[float, float]:
-    """With what lies where no sample goes, and its error."""
-    reader = RowReader(source, amplitudes_of(state), 0, np.inf)
-    chains = ReweightedChains(state, reader, length)
-    chains.advance(may_draw=True)
-    moments = Moments(chains)
-    for _ in range(PATH_BATCHES):
-        moments.advance()
-    return moments.variance()
-
-
-def _mean_and_error(sums: nk.stats.OnlineStats) -> tuple[float, float]:
-    means = devices.to_host(sums.chain_means)
-    # NetKet's own error bar divides by the chains, which is too small for a few.
-    return float(means.mean()), float(standard_error(means))
