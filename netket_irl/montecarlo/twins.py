@@ -1,4 +1,4 @@
-"""What a model's compiled code offers, so that one CPU can leave JAX out."""
+"""What a model's compiled code offers, for one CPU or one accelerator."""
 
 import abc
 from collections.abc import Callable, Mapping
@@ -16,21 +16,13 @@ class Twin(abc.ABC):
     rounding = float(np.finfo(np.float32).eps)
 
     @abc.abstractmethod
-    def log_psi(self, configurations: Any) -> np.ndarray:
-        """Complex log amplitudes."""
-
-
-class WalkingTwin(Twin):
-    """Runs its own chains."""
-
-    @abc.abstractmethod
     def walk(
         self, x: np.ndarray, swaps: np.ndarray, bars: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Runs Metropolis chains: their occupations, logs, and moves taken."""
 
 
-class UpdatingTwin(WalkingTwin):
+class UpdatingTwin(Twin):
     """Takes amplitudes by low-rank updates, and gives whole rows of the Jacobian."""
 
     @abc.abstractmethod
@@ -42,40 +34,15 @@ class UpdatingTwin(WalkingTwin):
         """``[real or imaginary part, row, parameter]``."""
 
 
-class FactoredTwin(Twin):
-    """Has real amplitudes, whose gradients are sums of outer products.
-
-    Attributes:
-        single_gram: The Gram matrix of :meth:`factors`, in single precision.
-        evaluate_block: A Numba function of ``(weights, words, work, values,
-            exponents)``, which writes ``psi = values * exp(exponents)`` for `width`
-            determinants.
-        workspace: From the `weights` to `work`, for one thread.
-    """
-
-    single_gram: Callable
-    evaluate_block: Any
-    weights: Any
-    workspace: Callable
-    width: int
-
-    @abc.abstractmethod
-    def factors(self, configurations: Any, dtype: Any) -> Any:
-        """For each leaf, a stack of matrices, two arrays ``[matrix, row, term, :]``."""
-
-
 class TwinnedModel:
-    """A base of the Flax modules that have twins."""
+    """A base of the Flax modules that have twins. Their sampled steps keep a mean."""
 
-    # Whether the sampled step is to keep a mean of the parameters.
-    is_averaged = False
-    on_host: Callable[[Mapping[str, Any]], Twin | None]
-
-    def on_device(self, variables: Any) -> Any:
-        """``ModelAmplitudes`` that are quicker on an accelerator, if it has any."""
+    on_host: Callable[[Mapping[str, Any]], UpdatingTwin | None]
+    # From variables to ``ModelAmplitudes`` that are a `Twin`, or to None.
+    on_device: Callable[[Any], Any]
 
 
-def compiled_twin(model: Any, parameters: Any) -> Twin | None:
+def compiled_twin(model: Any, parameters: Any) -> UpdatingTwin | None:
     """The model's own compiled code, if it has any and one CPU does all the work."""
     is_alone = devices.on_cpu() and jax.device_count() == 1
     is_twinned = is_alone and isinstance(model, TwinnedModel)

@@ -9,7 +9,6 @@ import numpy as np
 from netket_irl.fock.threads import chunks
 from netket_irl.hamiltonian.spaces import fermion_space
 from netket_irl.models.spinor.sites import SiteCouplings
-from netket_irl.montecarlo.twins import WalkingTwin
 from netket_irl.sampler.hosting import (
     chain_options,
     like,
@@ -80,12 +79,12 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
         rule = SwapRule(_listed_swaps(sites))
         super().__init__(hilbert, rule, sweep_size=sweep_size, **options)
 
-    def _on_host(self, machine: Any, variables: Any, state: Any) -> Any:
-        twin = twin_for(self, machine, variables, state, SwapRule)
-        return twin if isinstance(twin, WalkingTwin) else None
-
     def _reset(self, machine: Any, parameters: Any, state: Any) -> Any:
-        twin = None if self.reset_chains else self._on_host(machine, parameters, state)
+        twin = (
+            None
+            if self.reset_chains
+            else twin_for(self, machine, parameters, state, SwapRule)
+        )
         if twin is None:
             return super()._reset(machine, parameters, state)
         logs = float(self.machine_pow) * twin.log_psi(np.asarray(state.σ)).real
@@ -99,7 +98,7 @@ class MetropolisSwap(nk.sampler.MetropolisSampler):
         chain_length: int,
         return_log_probabilities: bool = False,
     ) -> Any:
-        twin = self._on_host(machine, parameters, state)
+        twin = twin_for(self, machine, parameters, state, SwapRule)
         if twin is None or not chain_length:
             return super()._sample_chain(
                 machine, parameters, state, chain_length, return_log_probabilities

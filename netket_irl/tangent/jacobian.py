@@ -57,39 +57,6 @@ class Jacobian(abc.ABC):
         """``Re(J^dagger y)``, as a flat vector of parameters."""
 
 
-class GramJacobian(Jacobian):
-    """A Jacobian that can form the smaller of its two Gram matrices."""
-
-    @property
-    @abc.abstractmethod
-    def is_wide(self) -> bool:
-        """Whether the Gram matrix is that of the rows."""
-
-    @abc.abstractmethod
-    def gram(self) -> Any:
-        """The lower triangle of ``J J^dagger`` if wide, else of ``J^dagger J``."""
-
-    @abc.abstractmethod
-    def to_rows(self, values: np.ndarray) -> np.ndarray:
-        """One value for each configuration, as one for each row of the matrix."""
-
-    @abc.abstractmethod
-    def adjoint_times(self, vector: np.ndarray) -> np.ndarray:
-        """The matrix's conjugate transpose times a vector."""
-
-    @abc.abstractmethod
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """The matrix times a vector."""
-
-    def to_columns(self, change: np.ndarray) -> np.ndarray:
-        """A flat real vector, in the matrix's own field."""
-        return change
-
-    def from_rows(self, vector: np.ndarray) -> np.ndarray:
-        """The inverse of :meth:`to_rows`."""
-        return vector
-
-
 def storable_rows(
     network: Network, mode: Mode, max_gram_size: int, itemsize: int = 8
 ) -> int:
@@ -155,7 +122,7 @@ def make_jacobian(
     return ImplicitJacobian(network, rows)
 
 
-class StoredJacobian(GramJacobian):
+class StoredJacobian(Jacobian):
     """A dense matrix, from gradients ``[row, real or imaginary part, parameter]``.
 
     With two parts it is real. A holomorphic model's is complex, with one part and one
@@ -208,15 +175,15 @@ class StoredJacobian(GramJacobian):
 
     @property
     def is_wide(self) -> bool:
+        """Whether the smaller Gram matrix is that of the rows."""
         return self.matrix.shape[0] < self.matrix.shape[1]
 
-    def gram(self) -> Any:
-        return arrays.gram(self.matrix, self.is_wide)
-
     def times(self, vector: np.ndarray) -> np.ndarray:
+        """The matrix times a vector."""
         return arrays.times(self.matrix, vector)
 
     def adjoint_times(self, vector: np.ndarray) -> np.ndarray:
+        """Its conjugate transpose times a vector."""
         return arrays.times(self.matrix, vector, is_adjoint=True)
 
     def apply(self, change: np.ndarray) -> np.ndarray:
@@ -226,9 +193,11 @@ class StoredJacobian(GramJacobian):
         return as_real(self.adjoint_times(self.to_rows(values)))
 
     def to_columns(self, change: np.ndarray) -> np.ndarray:
+        """A flat real vector, in the matrix's own field."""
         return change.view(complex) if self.matrix.dtype.kind == "c" else change
 
     def to_rows(self, values: np.ndarray) -> np.ndarray:
+        """One value for each configuration, as one for each row of the matrix."""
         if self._n_parts == 2:
             values = as_real(values.astype(complex))
         values = (
@@ -239,6 +208,7 @@ class StoredJacobian(GramJacobian):
         return padded
 
     def from_rows(self, vector: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`to_rows`."""
         return (vector.view(complex) if self._n_parts == 2 else vector)[: self._n_rows]
 
 

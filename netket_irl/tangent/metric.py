@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 from netket.utils import timing
 
 from netket_irl.tangent import arrays
-from netket_irl.tangent.jacobian import GramJacobian, Jacobian
+from netket_irl.tangent.jacobian import Jacobian, StoredJacobian
 from netket_irl.tangent.network import as_real
 
 # Without a stored Jacobian. Stopping early regularises, as the shift does.
@@ -30,8 +30,8 @@ class LeastSquares:
         self._size = n_parameters
         self._shift = 0.0
         self._solve = None
-        if isinstance(jacobian, GramJacobian):
-            self._gram = jacobian.gram()
+        if isinstance(jacobian, StoredJacobian):
+            self._gram = arrays.gram(jacobian.matrix, jacobian.is_wide)
             self.trace = float(self._gram.trace().real)
         else:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], n_parameters)
@@ -43,7 +43,7 @@ class LeastSquares:
         if shift == self._shift:
             return
         self._shift, self._solve = shift, None
-        if not isinstance(self._jacobian, GramJacobian):
+        if not isinstance(self._jacobian, StoredJacobian):
             return
         while self._solve is None and 0 < shift < np.inf:
             self._solve = arrays.solver(self._gram, shift)
@@ -52,7 +52,7 @@ class LeastSquares:
     @timing.timed(name="linear solves")
     def __call__(self, values: np.ndarray) -> np.ndarray:
         jacobian = self._jacobian
-        if not isinstance(jacobian, GramJacobian):
+        if not isinstance(jacobian, StoredJacobian):
             return self._iterate(jacobian.adjoint(values))
         if self._solve is None:
             return np.zeros(self._size)
@@ -89,9 +89,9 @@ class Eigenbasis:
     """
 
     @timing.timed(name="metric")
-    def __init__(self, jacobian: Jacobian, stored: GramJacobian) -> None:
+    def __init__(self, jacobian: Jacobian, stored: StoredJacobian) -> None:
         self._jacobian, self._stored = jacobian, stored
-        gram = stored.gram()
+        gram = arrays.gram(stored.matrix, stored.is_wide)
         self.trace = float(np.nan_to_num(gram.trace().real, posinf=0.0))
         self._size, self._live = len(gram), np.ones(len(gram), bool)
         if isinstance(gram, np.ndarray):

@@ -14,6 +14,7 @@ from netket.vqs import VariationalState
 from netket_irl.errors import UnsupportedError
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double, model_amplitudes
+from netket_irl.montecarlo.twins import Twin, compiled_twin
 from netket_irl.step import PyTree, StepOptions
 from netket_irl.tangent import frozen
 
@@ -147,6 +148,27 @@ class Network:
         moved = self.log_psi(self.theta + TEST_OFFSET * offset, x)
         turns = moved.imag - self.log_psi(self.theta, x).imag
         return bool((abs(np.sin(turns - turns[0])) > self.epsilon**0.5).any())
+
+
+class CompiledNetwork(Network):
+    """One that leaves JAX out, for sampled work on one CPU."""
+
+    def __init__(self, state: VariationalState, options: StepOptions | None) -> None:
+        super().__init__(state, options)
+        self._on_host, self.rounding = state.model.on_host, Twin.rounding
+
+    def at(self, theta: np.ndarray) -> Any:
+        shapes = self.model.shapes
+        parts = np.split(theta, np.cumsum([math.prod(shape) for shape in shapes]))
+        return self._on_host(
+            self.model.structure.unflatten(map(np.reshape, parts, shapes))
+        )
+
+
+def sampled_network(state: VariationalState, options: StepOptions) -> Network:
+    """The state's model, in its own compiled code if it has any that applies."""
+    has_twin = options.frozen is None and compiled_twin(state.model, state.parameters)
+    return (CompiledNetwork if has_twin else Network)(state, options)
 
 
 def as_real(array: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The backflow: its formula, its compiled twin and its start."""
+"""The backflow: its formula and its start."""
 
 import jax
 import netket as nk
@@ -12,9 +12,6 @@ import netket_irl as irl
 from netket_irl import archive
 from netket_irl.errors import InputError, TooLargeError, UnsupportedError
 from netket_irl.models import FermionicBackflow
-from netket_irl.tangent.compiled import FactoredJacobian, sampled_network
-from netket_irl.tangent.jacobian import Rows, StoredJacobian
-from netket_irl.tangent.network import Network
 
 
 def space(n, numbers):
@@ -25,47 +22,15 @@ def space(n, numbers):
     ("n", "numbers", "n_determinants", "parity"),
     [(6, (3, 3), 2, -1), (7, (5, 2), 1, 0), (3, (3, 0), 1, 0)],
 )
-def test_the_compiled_twin_gives_the_modules_amplitudes(
-    n, numbers, n_determinants, parity
-):
+def test_the_amplitudes_have_the_spin_parity(n, numbers, n_determinants, parity):
     model = FermionicBackflow(space(n, numbers), 7, n_determinants, parity)
     x = configurations(n, numbers)
     parameters = shaken(model.init(jax.random.key(0), x[:1])["params"])
-    theirs = np.exp(model.apply({"params": parameters}, x))
-    ours = np.exp(model.on_host(parameters).log_psi(x))
-    np.testing.assert_allclose(ours, theirs, atol=2e-5 * abs(theirs).max())
+    psi = np.exp(model.apply({"params": parameters}, x))
+    assert np.isfinite(psi).all() and abs(psi).max() > 0
     if parity:
-        square = theirs.reshape(int(len(x) ** 0.5), -1)
+        square = psi.reshape(int(len(x) ** 0.5), -1)
         np.testing.assert_allclose(square, parity * square.T, atol=1e-12)
-
-
-def test_the_compiled_twin_reads_all_64_orbitals():
-    model = FermionicBackflow(space(64, (2, 1)), 3)
-    x = np.zeros((2, 128), np.int8)
-    x[0, [0, 63, 127]] = x[1, [31, 32, 64]] = 1
-    parameters = shaken(model.init(jax.random.key(0), x)["params"])
-    theirs = model.apply({"params": parameters}, x)
-    np.testing.assert_allclose(model.on_host(parameters).log_psi(x), theirs, atol=1e-3)
-
-
-@pytest.mark.parametrize(("spread", "tolerance"), [(0.1, 1e-4), (5.0, 1e-10)])
-def test_the_factored_jacobian_is_that_of_automatic_differentiation(spread, tolerance):
-    molecule = hydrogens(6)
-    state = state_of(molecule, FermionicBackflow(molecule.hilbert, 5, 2, 1))
-    state.parameters = shaken(state.parameters)
-    rng, x = np.random.default_rng(0), configurations(6, (3, 3))[::2]
-    weights = np.exp(spread * rng.normal(size=len(x)))
-    plain = Network(state)
-    rows = Rows(x, weights / weights.sum(), plain.log_psi(plain.theta, x), len(x))
-    ours = FactoredJacobian(sampled_network(state), rows)
-    theirs = StoredJacobian.of(plain, rows, "real")
-    change, values = rng.normal(size=len(plain.theta)), rng.normal(size=len(x))
-    for got, wanted in (
-        (ours.apply(change), theirs.apply(change)),
-        (ours.adjoint(values), theirs.adjoint(values)),
-        (ours.gram(), theirs.gram()),
-    ):
-        np.testing.assert_allclose(got, wanted, atol=tolerance * abs(wanted).max())
 
 
 @pytest.mark.parametrize(("n", "spin"), [(6, 0), (5, 1)])

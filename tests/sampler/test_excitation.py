@@ -15,9 +15,7 @@ from netket_irl.montecarlo.energy import sample_energy
 @pytest.mark.parametrize(
     ("n", "spin", "orbitals", "model", "power"),
     [
-        (5, 1, "local", None, 2),
-        (4, 0, None, None, 2),
-        (4, 0, None, None, 1),
+        (4, 0, None, OwnModel(), 1),
         (5, 1, "local", OwnModel(), 2),
         (5, 1, None, OwnModel(), 2),
     ],
@@ -50,7 +48,7 @@ def test_a_hubbard_operator_is_sampled_as_dense_algebra_says(numbers, u):
     space = nk.hilbert.SpinOrbitalFermions(6, s=0.5, n_fermions_per_spin=numbers)
     graph = nk.graph.Grid([3, 2], pbc=False)
     hubbard = nk.operator.FermiHubbardJax(space, graph, t=1.0, U=u)
-    state = state_of(hubbard, n_samples=2**13, sweep_size=200)
+    state = state_of(hubbard, OwnModel(), n_samples=2**13, sweep_size=200)
     state.parameters = shaken(state.parameters, 0.1)
     vector, samples = np.asarray(state.to_array()), np.asarray(state.samples)
     counts = np.bincount(
@@ -72,7 +70,7 @@ def test_impossible_sizes_are_refused(name):
     for value in (0, -4, 2.5, "8"):
         with pytest.raises(InputError, match=f"{name} must be an integer"):
             irl.sampler.MetropolisExcitation(hydrogens(2), **{name: value})
-    if name != "chunk_size":
+    if name.startswith("n_chains"):
         with pytest.raises(TooLargeError, match="Lower n_chains"):
             irl.sampler.MetropolisExcitation(hydrogens(2), **{name: 10**13})
 

@@ -7,6 +7,7 @@ from general_cases import KINDS, Layer, flat, ising, log_derivatives
 
 from netket_irl.montecarlo.rows import Connections, distinct
 from netket_irl.montecarlo.thinning import thin
+from netket_irl.tangent.arrays import gram
 from netket_irl.tangent.jacobian import (
     ImplicitJacobian,
     Rows,
@@ -45,7 +46,7 @@ def test_jacobians_and_metrics_match_finite_differences(kind):
         assert (mode == "holomorphic") == (kind == "holomorphic")
         stored = StoredJacobian.of(network, rows, mode)
         assert stored.is_wide == (n_rows == 5)
-        assert stored.gram().size <= stored.matrix.size
+        assert gram(stored.matrix, stored.is_wide).size <= stored.matrix.size
         for jacobian in (stored, ImplicitJacobian(network, rows)):
             np.testing.assert_allclose(jacobian.apply(v), dense @ v, atol=1e-7)
             np.testing.assert_allclose(jacobian.adjoint(y), gradient, atol=1e-7)

@@ -94,7 +94,7 @@ def final_error(name, state):
     if matrix is not None:
         psi = np.asarray(state.to_array())
         energy = np.vdot(psi, matrix @ psi).real / np.vdot(psi, psi).real
-    elif getattr(state.model, "is_averaged", False):
+    elif isinstance(state.model, irl.models.SpinorBackflow):
         energy = sample_energy(state, problem.hamiltonian, seconds=4).energy
     else:
         return None

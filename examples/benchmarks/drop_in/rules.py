@@ -23,11 +23,10 @@ class ScaledFit(LeastSquares):
     """Shifts the metric by its own diagonal, so that each parameter has its scale."""
 
     def __init__(self, jacobian, n_parameters):
-        name = "matrix" if hasattr(jacobian, "matrix") else "_matrix"
-        matrix, scaled = getattr(jacobian, name), object.__new__(type(jacobian))
+        matrix, scaled = jacobian.matrix, object.__new__(type(jacobian))
         squares = (abs(matrix) ** 2).sum(axis=0)
         scales = (squares + 0.01 * squares.mean()) ** -0.5
-        vars(scaled).update(vars(jacobian), **{name: matrix * scales})
+        vars(scaled).update(vars(jacobian), matrix=matrix * scales)
         self.scales = np.repeat(scales, n_parameters // len(scales))
         super().__init__(scaled, n_parameters)
 
@@ -85,7 +84,7 @@ RULES = {
         {"step.grown_block": both_unchanged}, lambda x: x["block_growth"] > 1
     ),
     "no block if all complex": Rule(
-        {"step.suits_a_block": lambda network: not getattr(network, "is_dense", 0)},
+        {"step.suits_a_block": lambda network: network.rounding == network.epsilon},
         lambda x: x["summed"] > 0.9 and not has_block(x),
     ),
     "average": Rule({"average.AVERAGE_POWER": 1e9}, is_averaged),

@@ -14,7 +14,7 @@ from netket_irl.montecarlo import devices
 from netket_irl.sampler import MetropolisExcitation, MetropolisSwap
 
 # Samples of each chain that take it from a random determinant to the state's own.
-BURN_IN, SWAP_BURN_IN = 32, 8
+BURN_IN = 8
 # They end the reason in a checkpoint that was saved before these were finished.
 RACING, PROJECTING = "; stopped in the race of starts", "; stopped while projecting"
 
@@ -39,8 +39,7 @@ def cold_state(
 
 def burnt_in(state: nk.vqs.MCState) -> nk.vqs.MCState:
     """The same state, once its chains have reached it."""
-    is_spinor = isinstance(state.model, SpinorBackflow)
-    state.sample(n_discard_per_chain=SWAP_BURN_IN if is_spinor else BURN_IN)
+    state.sample(n_discard_per_chain=BURN_IN)
     return state
 
 

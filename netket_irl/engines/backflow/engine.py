@@ -1,4 +1,4 @@
-"""The engine that trains a ``FermionicBackflow`` or a ``SpinorBackflow`` on samples."""
+"""The engine that trains a ``SpinorBackflow`` on samples, or resumes any backflow."""
 
 import time
 from dataclasses import replace

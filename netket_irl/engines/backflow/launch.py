@@ -33,7 +33,7 @@ from netket_irl.engines.lattice_pin import unprojected
 from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.trained import Trained
 from netket_irl.errors import InputError
-from netket_irl.models import FermionicBackflow, SpinorBackflow
+from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.operators.whole_space import count_states
 
@@ -52,8 +52,9 @@ def first_driver(
     options, earlier = job.options, job.tasks[0].earlier
     sites, size = SiteCouplings.of(molecule), options.n_parameters
     # A bound that was meant for either engine must not blow a backflow up to it.
-    if size and (leader or not options.model) and size > _usual_size(molecule, sites):
-        size = None
+    if size and (leader or not options.model):
+        usual = SpinorBackflow.for_problem(sites, free_orbitals=True).n_parameters
+        size = size if size <= usual else None
     driver = _raced(molecule, sites, job, size, leader)
     # The race is part of the set-up, and its steps are in no log.
     driver.continue_from(0)
@@ -170,9 +171,3 @@ def _is_pinned_alike(earlier: Trained, options: SolveOptions) -> bool:
     if options.pin:
         return options.pin.is_kept_by(earlier.state.model)
     return not getattr(earlier.driver.outcome, "pin", None)
-
-
-def _usual_size(molecule: Molecule, sites: SiteCouplings) -> int:
-    if sites.is_lattice:
-        return SpinorBackflow.for_problem(sites, free_orbitals=True).n_parameters
-    return FermionicBackflow(molecule.hilbert).n_parameters

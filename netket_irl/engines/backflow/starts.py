@@ -1,19 +1,18 @@
 """The models and starts that a backflow may begin from."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
+from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.engines.locality import is_chain
 from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError
 from netket_irl.mean_fields import Start, starts
-from netket_irl.models import FermionicBackflow, SpinorBackflow
+from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.module import (
     FIELD_SHARE,
     MOST_FREE_ENTRIES,
@@ -21,7 +20,8 @@ from netket_irl.models.spinor.module import (
 )
 from netket_irl.models.spinor.sites import SiteCouplings
 
-PRODUCT = "a product of two determinants"
+# A molecule's field trains best at this strength if the spin flip is projected on.
+FLIPPED_SHARE = 0.5
 
 
 class Entrant(NamedTuple):
@@ -35,16 +35,7 @@ def entrants(
     molecule: Molecule, sites: SiteCouplings, options: SolveOptions, is_small: bool
 ) -> Iterator[Entrant]:
     """The likeliest winner first. A space that `is_small` is summed, and needs few."""
-    size, seed, twice = (
-        options.n_parameters,
-        options.seed,
-        system_of(molecule).total_spin,
-    )
-    if not sites.is_lattice:
-        yield Entrant(PRODUCT, partial(_product, molecule, size))
-        # On a chain the spinor leads at first, and so would win, but ends higher.
-        if is_small or size or archive.agreed(bool(is_chain(system_of(molecule)))):
-            return
+    seed, twice = options.seed, system_of(molecule).total_spin
 
     def entrant(start: Start, share: float, words: str = "") -> Entrant:
         strength = f" at {share:.0%} of its strength" * (start.name != "restricted")
@@ -57,6 +48,16 @@ def entrants(
     if twice and (canted := _canted(sites, seed)):
         yield entrant(canted, share, ", canted,")
     found = starts(sites.source, sites.n_fermions, 4 if is_smoothed else 3, seed)
+    triplet = _triplet(sites, seed) if twice is None else None
+    is_singlet = len(set(sites.n_fermions)) == 1 and not (
+        triplet and triplet.energy < found[0].energy
+    )
+    if is_singlet and not sites.is_lattice:
+        name, build = entrant(found[0], FLIPPED_SHARE, ", with its spin flip,")
+        yield Entrant(name, lambda: _flipped(build(), sites, 1))
+        # On a chain the others lead at first, and so would win, but end higher.
+        if is_small or archive.agreed(bool(is_chain(system_of(molecule)))):
+            return
     if is_smoothed:
         yield from (entrant(x, FIELD_SHARE) for x in _smoothed(found))
     else:
@@ -65,7 +66,7 @@ def entrants(
         if not sites.is_lattice:
             yield entrant(found[0], 2 * FIELD_SHARE)
         yield from (entrant(x, FIELD_SHARE) for x in found[1:])
-    if triplet := twice is None and _triplet(sites, seed):
+    if triplet:
         yield entrant(triplet, FIELD_SHARE, " of a triplet")
     if options.pin and triplet and not is_small:
         yield from _tilted(found[0], sites, options)
@@ -75,26 +76,10 @@ def excited_entrants(
     molecule: Molecule, sites: SiteCouplings, options: SolveOptions, is_small: bool
 ) -> Iterator[Entrant]:
     """Of odd and of even total spin. The ground state's own start is slow to leave."""
-    size, rng = options.n_parameters, np.random.default_rng(options.seed)
     lowest = starts(sites.source, sites.n_fermions, 2, options.seed)[0]
     is_pinned = system_of(molecule).total_spin is not None
     triplet = None if is_pinned else _triplet(sites, options.seed)
 
-    def promoted(start: Start) -> Start:
-        """Stirred, so that the start's symmetry does not choose the state."""
-        return start.weakened(FIELD_SHARE).stirred(rng, False).promoted()
-
-    def product(parity: int) -> FermionicBackflow:
-        model = _product(molecule, size, parity)
-        orbitals = np.hstack(promoted(lowest).orbitals)
-        return model.clone(**archive.shared({"orbitals": orbitals}))
-
-    if not sites.is_lattice:
-        spins = {-1: "odd", 1: "even"} if triplet and not is_small else {0: "any"}
-        for parity, word in spins.items():
-            yield Entrant(f"{PRODUCT} of {word} spin", partial(product, parity))
-        if is_small or size:
-            return
     if triplet:
         yield from _tilted(lowest, sites, options)
         weak = triplet.weakened(FIELD_SHARE)
@@ -108,13 +93,13 @@ def excited_entrants(
             )
 
 
-def _product(
-    molecule: Molecule, size: int | None, parity: int | None = None
-) -> FermionicBackflow:
-    system = system_of(molecule)
-    parity = 1 if system.total_spin == 0 else parity
-    unpinned = molecule_of(replace(system, total_spin=None))
-    return FermionicBackflow.for_molecule(unpinned, size, spin_parity=parity)
+def _flipped(
+    model: SpinorBackflow, sites: SiteCouplings, parity: int
+) -> SpinorBackflow:
+    """Its part of even or of odd total spin."""
+    n = sites.n_sites
+    flips = (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
+    return model.projected(flips, [1, parity * (-1) ** sites.n_fermions[1]])
 
 
 def _canted(sites: SiteCouplings, seed: int) -> Start | None:
@@ -140,22 +125,21 @@ def _tilted(
 
     That is the part of odd spin in an order that leans a little towards the axis.
     """
-    n, beta = sites.n_sites, start.orbitals[1]
     if not start.n_opposed:
         return
 
     def build() -> SpinorBackflow:
         smooth = start.smoothed() if _is_smoothed(sites) else start
         # The two ways to lean then still overlap, whatever the size.
-        orbitals = across_the_axis(smooth.weakened(FIELD_SHARE).orbitals, n**-0.5)
+        orbitals = across_the_axis(
+            smooth.weakened(FIELD_SHARE).orbitals, sites.n_sites**-0.5
+        )
         if options.pin:
             orbitals = orbitals * (1 + 0j if options.pin.is_complex else 1)
             return options.pin.projected(
                 _within(options.n_parameters, sites, orbitals, None)
             )
-        flips = (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
-        model = _within(options.n_parameters, sites, orbitals, None)
-        return model.projected(flips, [1, -((-1) ** beta.shape[1])])
+        return _flipped(_within(options.n_parameters, sites, orbitals, None), sites, -1)
 
     yield Entrant(f"the {start.name} field, tilted", build)
 
@@ -200,10 +184,8 @@ def _smoothed(found: list[Start]) -> list[Start]:
     return listed if is_listed else [listed[0], found[0], *listed[1:]]
 
 
-def first_variables(model: Any, seed: int) -> Any:
-    """Those of a spinor backflow, which JAX would take seconds to compile for."""
-    if not isinstance(model, SpinorBackflow):
-        return None
+def first_variables(model: SpinorBackflow, seed: int) -> Any:
+    """JAX would take seconds to compile for them."""
     rng, spreads = np.random.default_rng(seed), model.form.first_spreads
     return {"params": {k: x * rng.normal(size=x.shape) for k, x in spreads.items()}}
 

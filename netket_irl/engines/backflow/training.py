@@ -16,13 +16,12 @@ from netket_irl.engines.backflow.trends import has_settled, has_stalled
 from netket_irl.engines.base import Job
 from netket_irl.engines.options import SolveOptions
 from netket_irl.files import PathLike, write_atomically
-from netket_irl.models import SpinorBackflow
 from netket_irl.montecarlo import devices
 from netket_irl.tangent.sampled import SampledStep
 from netket_irl.tangent.sampled.allowance import set_samples
 
 # The first steps only travel, and need few samples.
-TRAVELLING_STEPS, FIRST_SAMPLES, LATER_SAMPLES = 40, 256, 512
+FIRST_SAMPLES = 256
 # An accelerator takes so many at once, each from a chain of its own.
 DEVICE_SAMPLES = 4096
 # Past this Jacobian, the Gram matrix of more samples would cost more than drawing them.
@@ -127,9 +126,7 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         if self.reason:
             raise nk.callbacks.RunFinished(self.reason)
         count = driver.state.n_samples
-        if not isinstance(driver.state.model, SpinorBackflow):
-            count = max(count, LATER_SAMPLES if step >= TRAVELLING_STEPS else 0)
-        elif 2 * count * driver.state.n_parameters <= MOST_ENTRIES:
+        if 2 * count * driver.state.n_parameters <= MOST_ENTRIES:
             count *= 1 + has_stalled(driver.outcome.energies)
         set_samples(driver.state, count)
 

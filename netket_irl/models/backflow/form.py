@@ -1,10 +1,12 @@
-"""The backflow's formula, for NumPy and JAX alike."""
+"""The backflow's formula."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from netket_irl.models.backflow.neighbours import Neighbourhoods
@@ -14,19 +16,6 @@ from netket_irl.models.backflow.neighbours import Neighbourhoods
 BACKFLOW_SCALE, JASTROW_SCALE = 2.0, 4.0
 # An orbital's own weights move less than the common ones, which all samples inform.
 OWN_SCALE = 0.5
-
-
-class Stages(NamedTuple):
-    """What the formula computes. A *case* is one image of one configuration."""
-
-    features: Any  # [case, feature]
-    seen: Any  # [orbital, case, feature of a neighbour]
-    inputs: Any  # [orbital, case, unit]
-    units: Any  # [orbital, case, unit]
-    occupied: list  # for each spin, indexes [case, determinant, orbital]
-    matrices: list  # for each spin [case, determinant, electron, column]
-    signs: Any  # [configuration, term]
-    logs: Any  # [configuration, term]
 
 
 @dataclass(frozen=True)
@@ -71,16 +60,6 @@ class Form:
         return sum(map(math.prod, self.shapes.values()))
 
     @property
-    def image_signs(self) -> tuple[int, ...]:
-        """The factor of a configuration's own term, and of any for its spin flip."""
-        return (1, self.spin_parity) if self.spin_parity else (1,)
-
-    @property
-    def spin_columns(self) -> tuple[slice, slice]:
-        """Where each spin's columns lie among those of the orbitals."""
-        return slice(self.n_electrons[0]), slice(self.n_electrons[0], None)
-
-    @property
     def jastrow_scale(self) -> float:
         """The factor on the Jastrow matrix."""
         return JASTROW_SCALE / (1 + 3 * self.n_orbitals)
@@ -90,80 +69,52 @@ class Form:
         """The factor on each hidden unit."""
         return BACKFLOW_SCALE / self.n_hidden**0.5
 
-    @cached_property
-    def seen_features(self) -> np.ndarray:
-        """``[orbital, :]``: the places of the features that its units see."""
-        index, n = self.neighbours.index, self.n_orbitals
-        return np.hstack([0 * index[:, :1], *(1 + k * n + index for k in range(3))])
-
-    @cached_property
+    @property
     def seen_scales(self) -> np.ndarray:
-        """The factors on those features."""
+        """``[orbital, :]``: the factors on the features that its units see."""
         weight = self.neighbours.weight
         return np.hstack([weight[:, :1], weight, weight, weight])
 
-    @property
-    def weight_scales(self) -> np.ndarray:
-        """For each orbital, the factor on its part of the log weights."""
-        return self.neighbours.weight[:, 0] / 2
+    @partial(jax.jit, static_argnums=0)
+    def log_psi(self, parameters: dict, x: jax.Array) -> jax.Array:
+        """The sum over the determinants, and over a configuration and its spin flip."""
+        images = x.reshape(-1, 1, 2, self.n_orbitals)
+        if self.spin_parity:
+            images = jnp.concatenate([images, images[:, :, ::-1]], axis=1)
+        signs, logs = jax.vmap(jax.vmap(partial(self._terms, parameters)))(images)
+        signs *= np.array([[1], [self.spin_parity]], np.int8)[: images.shape[1]]
+        top = jax.lax.stop_gradient(logs.max(axis=(1, 2)))
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        total = (signs * jnp.exp(logs - top[:, None, None])).sum(axis=(1, 2))
+        phase = jnp.where(total < 0, jnp.pi, 0).astype(top.dtype)
+        return jax.lax.complex(top + jnp.log(abs(total)), phase).reshape(x.shape[:-1])
 
-    def merged(self, parameters: Any) -> dict[str, Any]:
-        """The weights that the other methods take, with the common ones added in."""
-        return {
-            "hidden": parameters["common_hidden"] + OWN_SCALE * parameters["hidden"],
-            "jastrow": parameters["jastrow"],
-            "orbitals": parameters["orbitals"],
-            "output": parameters["common_output"] + OWN_SCALE * parameters["output"],
-        }
-
-    def lent_rows(self, orbitals: Any) -> Any:
-        """``[orbital, determinant, neighbour, column]``, each times its weight."""
-        weight = self.neighbours.weight.astype(orbitals.dtype)[:, :, None]
-        return (orbitals[:, self.neighbours.index] * weight).swapaxes(0, 1)
-
-    def responses(self, xp: Any, parameters: Any) -> Any:
-        """``[orbital, unit, determinant, :]``: what a unit adds to the log weight,
-        and then to each column of its orbital's row."""
-        output, lent = parameters["output"], self.lent_rows(parameters["orbitals"])
-        amounts = xp.split(output[..., 1:].swapaxes(1, 2), 2, axis=-1)
-        rows = [a @ lent[..., own] for a, own in zip(amounts, self.spin_columns)]
-        scales = self.weight_scales.astype(output.dtype)
-        weights = scales[:, None, None, None] * output[..., :1]
-        return xp.concatenate([weights, *(x.swapaxes(1, 2) for x in rows)], axis=-1)
-
-    def unit_slopes(self, inputs: np.ndarray) -> np.ndarray:
-        """The derivatives of the hidden units."""
-        squares = 1 + inputs * inputs
-        return self.unit_scale / (squares * np.sqrt(squares))
-
-    def stages(self, xp: Any, parameters: Any, x: Any) -> Stages:
-        """The terms of the sum for configurations `x`, and all that leads to them."""
-        n, count = self.n_orbitals, self.n_determinants
-        x = x.reshape(-1, 1, 2, n)
-        x = xp.concatenate([x, x[:, :, ::-1]], axis=1) if self.spin_parity else x
-        images = x.reshape(-1, 2, n)
-        alpha, beta = (2 * images.astype(parameters["output"].dtype) - 1).swapaxes(0, 1)
-        z = xp.concatenate([xp.ones_like(alpha[:, :1]), alpha, beta, alpha * beta], 1)
-
-        seen = z[:, self.seen_features] * self.seen_scales.astype(z.dtype)
-        seen = seen.swapaxes(0, 1)
-        inputs = seen @ parameters["hidden"]
-        units = self.unit_scale * inputs / xp.sqrt(1 + inputs * inputs)
-        added = units @ self.responses(xp, parameters).reshape(n, self.n_hidden, -1)
-        added = added.reshape(n, len(z), count, -1).transpose(1, 2, 0, 3)
-        pairs = (z @ parameters["jastrow"] * z).sum(axis=1, keepdims=True)
-        logs = added[..., 0].sum(axis=2) + self.jastrow_scale * pairs
-        signs = xp.tile(xp.asarray(self.image_signs), len(x))[:, None]
-
-        rows, occupied, matrices = parameters["orbitals"] + added[..., 1:], [], []
-        cases = xp.arange(len(z))[:, None, None]
-        for spin, own in enumerate(self.spin_columns):
-            below = xp.cumsum(images[:, spin].astype(int), axis=-1)[:, None]
-            electrons = xp.arange(self.n_electrons[spin])[:, None]
-            filled = (below <= electrons).sum(axis=-1)[:, None]
-            occupied.append((cases, xp.arange(count)[:, None], filled))
-            matrices.append(rows[..., own][occupied[-1]])
-            sign, log = xp.linalg.slogdet(matrices[-1])
+    def _terms(self, parameters: dict, filled: jax.Array) -> tuple[Any, Any]:
+        """The sign and the log of each determinant, for ``[spin, orbital]``."""
+        hidden, output = (
+            parameters[f"common_{name}"] + OWN_SCALE * parameters[name]
+            for name in ("hidden", "output")
+        )
+        index, n, dtype = self.neighbours.index, self.n_orbitals, output.dtype
+        weight = self.neighbours.weight.astype(dtype)
+        alpha, beta = 2 * filled.astype(dtype) - 1
+        z = jnp.concatenate([jnp.ones(1, dtype), alpha, beta, alpha * beta])
+        seen = np.hstack([0 * index[:, :1], *(1 + k * n + index for k in range(3))])
+        inputs = jnp.einsum(
+            "pf,pfh->ph", z[seen] * self.seen_scales.astype(dtype), hidden
+        )
+        units = self.unit_scale * inputs / jnp.sqrt(1 + inputs * inputs)
+        amounts = jnp.einsum("ph,phdr->dpr", units, output)
+        jastrow = self.jastrow_scale * z @ parameters["jastrow"] @ z
+        signs, logs = 1, amounts[..., 0] @ weight[:, 0] / 2 + jastrow
+        columns = jnp.split(parameters["orbitals"], self.n_electrons[:1], axis=2)
+        for own, lent, orbitals in zip(
+            filled, jnp.split(amounts[..., 1:], 2, 2), columns
+        ):
+            rows = orbitals + jnp.einsum(
+                "dpr,dpre->dpe", lent * weight, orbitals[:, index]
+            )
+            below = jnp.cumsum(own.astype(int)) <= np.arange(rows.shape[2])[:, None]
+            sign, log = jnp.linalg.slogdet(rows[:, below.sum(axis=1)])
             signs, logs = signs * sign, logs + log
-        terms = signs.reshape(len(x), -1), logs.reshape(len(x), -1)
-        return Stages(z, seen, inputs, units, occupied, matrices, *terms)
+        return signs, logs

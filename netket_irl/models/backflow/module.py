@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import flax.linen as nn
@@ -15,15 +14,12 @@ from netket.utils import HashableArray
 from netket_irl import archive
 from netket_irl.arguments import require_size
 from netket_irl.errors import InputError, UnsupportedError
-from netket_irl.fock.determinants import WORD_BITS
 from netket_irl.hamiltonian.from_netket import as_system
 from netket_irl.hamiltonian.operator import space_of
 from netket_irl.limits import require_memory
 from netket_irl.models.backflow.form import Form
-from netket_irl.models.backflow.host import HostBackflow
 from netket_irl.models.backflow.neighbours import links_of, neighbours_of
 from netket_irl.models.backflow.start import lowest_field
-from netket_irl.montecarlo.twins import TwinnedModel
 
 # Hidden units for each orbital; more gain little for their cost.
 N_HIDDEN = 12
@@ -33,11 +29,11 @@ INPUT_SPREAD = 0.5
 FIRST_BACKFLOW = 0.01
 # Later determinants start this far from the first, so that their gradients differ.
 DETERMINANT_SPREAD = 0.1
-# A step holds about a dozen copies: trials, its history and the kernel's own.
+# A step holds about a dozen copies: trials and its history.
 BYTES_PER_PARAMETER = 100
 
 
-class FermionicBackflow(nn.Module, TwinnedModel):
+class FermionicBackflow(nn.Module):
     r"""Determinants whose orbitals depend on the configuration, with a Jastrow factor.
 
     .. math::
@@ -154,19 +150,6 @@ class FermionicBackflow(nn.Module, TwinnedModel):
         """How many numbers the model stores."""
         return self.form.n_parameters
 
-    @nn.nowrap
-    def on_host(self, parameters: Mapping[str, Any]) -> HostBackflow | None:
-        """The same function in compiled code, if there is one.
-
-        :meta private:
-        """
-        # A subclass may compute something else.
-        if type(self) is not FermionicBackflow or self.hilbert.n_orbitals > WORD_BITS:
-            return None
-        if any(np.iscomplexobj(matrix) for matrix in parameters.values()):
-            return None
-        return HostBackflow(self.form, parameters)
-
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         """``log psi``, whose imaginary part is 0 or pi."""
@@ -179,7 +162,7 @@ class FermionicBackflow(nn.Module, TwinnedModel):
             )
             for name, shape in form.shapes.items()
         }
-        return _log_psi(form, parameters, x)
+        return form.log_psi(parameters, x)
 
     @nn.nowrap
     def _first_parameters(self, key: jax.Array) -> dict[str, jax.Array]:
@@ -198,16 +181,6 @@ class FermionicBackflow(nn.Module, TwinnedModel):
             spreads["orbitals"] *= DETERMINANT_SPREAD
             spreads["orbitals"][0] = 0
         return _normal(key, means, spreads)
-
-
-@partial(jax.jit, static_argnums=0)
-def _log_psi(form: Form, parameters: dict, x: jax.Array) -> jax.Array:
-    *_, signs, logs = form.stages(jnp, form.merged(parameters), x)
-    top = jax.lax.stop_gradient(logs.max(axis=1))
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    total = (signs * jnp.exp(logs - top[:, None])).sum(axis=1)
-    phase = jnp.where(total < 0, jnp.pi, 0).astype(top.dtype)
-    return jax.lax.complex(top + jnp.log(abs(total)), phase).reshape(x.shape[:-1])
 
 
 @jax.jit

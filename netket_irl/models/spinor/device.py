@@ -20,7 +20,7 @@ from netket_irl.models.spinor.form import Layers, SpinorForm
 from netket_irl.models.spinor.kernel import FEATURES, LARGEST_RATIO
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import ModelAmplitudes
-from netket_irl.montecarlo.twins import WalkingTwin
+from netket_irl.montecarlo.twins import Twin
 
 # The rank holds the fermions near a bond, with so many of their spreads to spare.
 SPARE = 2.5
@@ -204,10 +204,10 @@ class SingleSpinor:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DeviceSpinor(ModelAmplitudes, WalkingTwin):
+class DeviceSpinor(ModelAmplitudes, Twin):
     """What samplers, rows and steps use in place of the module, on an accelerator."""
 
-    rounding = WalkingTwin.rounding
+    rounding = Twin.rounding
 
     @classmethod
     def of(cls, form: SpinorForm, parameters: Any) -> "DeviceSpinor":

@@ -69,7 +69,6 @@ class SpinorBackflow(nn.Module, TwinnedModel):
 
     hilbert: nk.hilbert.SpinOrbitalFermions
     form: SpinorForm
-    is_averaged = True
 
     @classmethod
     def for_problem(

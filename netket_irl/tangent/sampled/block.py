@@ -11,7 +11,7 @@ from netket.utils import timing
 
 from netket_irl.step import StepOptions
 from netket_irl.tangent.bordered import MAX_LANDINGS, RELAXATION, lowest_direction
-from netket_irl.tangent.jacobian import GramJacobian
+from netket_irl.tangent.jacobian import StoredJacobian
 from netket_irl.tangent.metric import Eigenbasis
 from netket_irl.tangent.network import Network
 from netket_irl.tangent.penalty import Penalty
@@ -78,7 +78,7 @@ class BlockSearch:
         batch: Batch,
         hamiltonian: RowHamiltonian,
         penalty: Penalty,
-        jacobian: GramJacobian,
+        jacobian: StoredJacobian,
         options: StepOptions,
     ) -> None:
         self._network, self._batch, self._jacobian = network, batch, jacobian

@@ -15,8 +15,7 @@ from netket_irl.montecarlo.drawing import calibrated
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.step import Memory, Proposal, StepOptions
-from netket_irl.tangent.compiled import sampled_network
-from netket_irl.tangent.network import Network
+from netket_irl.tangent.network import Network, sampled_network
 from netket_irl.tangent.sampled.batch import Batch, measure
 from netket_irl.tangent.sampled.batch_plan import BatchPlan
 from netket_irl.tangent.sampled.step import SampledStep

@@ -15,20 +15,14 @@ from netket_irl.montecarlo.twins import TwinnedModel
 from netket_irl.operators.hermiticity import require_hermitian
 from netket_irl.operators.whole_space import count_states
 from netket_irl.step import Memory, Proposal, PyTree, Step, StepOptions, StepReport
-from netket_irl.tangent.compiled import (
-    CompiledNetwork,
-    FactoredJacobian,
-    sampled_network,
-)
 from netket_irl.tangent.full_sum import FullSumStep
 from netket_irl.tangent.jacobian import (
-    GramJacobian,
     Jacobian,
     ModeCache,
     StoredJacobian,
     make_jacobian,
 )
-from netket_irl.tangent.network import Network
+from netket_irl.tangent.network import CompiledNetwork, Network, sampled_network
 from netket_irl.tangent.penalty import LowerStates, Penalty
 from netket_irl.tangent.printed import printed_change
 from netket_irl.tangent.sampled.allowance import can_save
@@ -75,9 +69,7 @@ class SampledStep(Step):
         self._options = options
         is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
         self._n_states = count_states(state.hilbert) if is_discrete else np.inf
-        self._is_averaged = (
-            isinstance(state.model, TwinnedModel) and state.model.is_averaged
-        )
+        self._is_averaged = isinstance(state.model, TwinnedModel)
         self._mode_of = ModeCache()
         self._history = History()
         self._lower = LowerStates(orthogonal_to)
@@ -229,7 +221,7 @@ class SampledStep(Step):
         jacobian = self._jacobian(network, batch)
         if self._options.equations == "printed":
             return self._printed(network, batch, penalty, jacobian), history
-        if batch.is_peaked and isinstance(jacobian, GramJacobian):
+        if batch.is_peaked and isinstance(jacobian, StoredJacobian):
             return self._solve_block(network, batch, penalty, jacobian, history)
         annealing = history.annealing.after(batch.variance, batch.noisy_share)
         given = jacobian, self._options, self._is_averaged
@@ -253,8 +245,6 @@ class SampledStep(Step):
     def _jacobian(self, network: Network, batch: Batch) -> Jacobian:
         rows, options = batch.rows, self._options
         if isinstance(network, CompiledNetwork):
-            if not network.is_dense:
-                return FactoredJacobian(network, rows)
             with timing.timed_scope("Jacobian"):
                 parts = network.at(network.theta).gradients(rows.configurations)
                 parts[:, rows.weights == 0] = 0
@@ -269,7 +259,7 @@ class SampledStep(Step):
         network: Network,
         batch: Batch,
         penalty: Penalty,
-        jacobian: GramJacobian,
+        jacobian: StoredJacobian,
         history: History,
     ) -> tuple[Move, History]:
         last, pace, hamiltonian = history.last, history.pace, RowHamiltonian(batch)
@@ -290,8 +280,7 @@ def suits_a_block(network: Network) -> bool:
     Nor can a metric in single precision resolve those.
     """
     is_complex = all(dtype.kind == "c" for dtype in network.model.dtypes)
-    is_factored = isinstance(network, CompiledNetwork) and not network.is_dense
-    return not is_complex and (is_factored or network.rounding == network.epsilon)
+    return not is_complex and network.rounding == network.epsilon
 
 
 def did_harm(last: LastStep, theta: np.ndarray, batch: Batch) -> bool:
