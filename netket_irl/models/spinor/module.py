@@ -238,12 +238,15 @@ class SpinorBackflow(nn.Module, TwinnedModel):
 
     @nn.nowrap
     def on_device(self, variables: Any) -> DeviceSpinor | None:
-        """The same for an accelerator.
+        """The same for an accelerator, of a determinant with one layer.
 
         :meta private:
         """
         is_real = not any(np.iscomplexobj(x) for x in variables["params"].values())
-        is_own = type(self) is SpinorBackflow and is_real
+        is_plain = not (
+            self.form.n_paired or self.form.inner_reach or self.form.has_ramps
+        )
+        is_own = type(self) is SpinorBackflow and is_real and is_plain
         return DeviceSpinor.of(self.form, variables["params"]) if is_own else None
 
     @nn.compact
