@@ -18,7 +18,9 @@ from netket_irl.montecarlo.twins import compiled_twin, device_twin
 MIN_CPU_BLOCK, MAX_CPU_BLOCK, CPU_WORK = 32, 512, 2**23
 # An accelerator gets what fits its memory, as a call of this size shows. So many
 # configurations keep it busy, or else so many bytes do.
-TRIAL_BLOCK, MAX_DEVICE_BLOCK, BUSY_BYTES = 64, 2**16, 2**30
+TRIAL_BLOCK, MAX_DEVICE_BLOCK, BUSY_BYTES = 1024, 2**16, 2**30
+# To tune that call's kernels would take time, and the very memory that is in doubt.
+UNTUNED: Any = {"xla_gpu_autotune_level": 0}
 # Up to so many small calls stand in for a large one.
 SMALL_CALLS = 4
 
@@ -131,12 +133,11 @@ def sized(psi: ModelAmplitudes, usual: Any, limit: int | None) -> ModelAmplitude
 @lru_cache(maxsize=64)
 def _bytes_each(structure: Any, shapes: tuple, x: Any) -> float:
     """What the compiler says that a configuration takes, with all of its images."""
-    call = (
-        jax.jit(ModelAmplitudes.__call__)
-        .lower(structure.unflatten(shapes), x)
-        .compile()
+    call = jax.jit(ModelAmplitudes.__call__).lower(structure.unflatten(shapes), x)
+    return (
+        call.compile(UNTUNED).memory_analysis().temp_size_in_bytes / len(x)
+        + 8 * x.shape[1]
     )
-    return call.memory_analysis().temp_size_in_bytes / len(x) + 8 * x.shape[1]
 
 
 def double(array: Any) -> Any:
