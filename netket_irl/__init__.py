@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from netket_irl.chemistry.molecule import Molecule
     from netket_irl.pyscf_plugin.solver import PySCFSolver
     from netket_irl.refinement.refined import Refined
+    from netket_irl.spectra.spectrum import Spectrum
     from netket_irl.workflows.ground_state import solve, solve_states
     from netket_irl.workflows.refining import refine
     from netket_irl.workflows.reopening import load
     from netket_irl.workflows.result import Result
     from netket_irl.workflows.scanning import scan
+    from netket_irl.workflows.spectra import spectrum
 
 __version__ = "0.1.0"
 
@@ -21,6 +23,7 @@ __all__ = [
     "PySCFSolver",
     "Refined",
     "Result",
+    "Spectrum",
     "driver",
     "errors",
     "lanczos",
@@ -32,6 +35,7 @@ __all__ = [
     "scan",
     "solve",
     "solve_states",
+    "spectrum",
 ]
 
 # Names load on first use: importing NetKet takes seconds, and `--help` must not.
@@ -40,11 +44,13 @@ _HOMES = {
     "PySCFSolver": "pyscf_plugin.solver",
     "Refined": "refinement.refined",
     "Result": "workflows.result",
+    "Spectrum": "spectra.spectrum",
     "load": "workflows.reopening",
     "refine": "workflows.refining",
     "scan": "workflows.scanning",
     "solve": "workflows.ground_state",
     "solve_states": "workflows.ground_state",
+    "spectrum": "workflows.spectra",
 }
 
 

@@ -49,6 +49,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     states = command(
         "states", "Find the lowest state of each spin and irrep, and gaps."
     )
+    _add_spectrum(command("spectrum", "Find a molecule's spectral lines, in eV."))
     _add_run(run)
     _add_molecule(states, is_listing=True)
     _add_scan(scan)
@@ -82,7 +83,7 @@ def _settle_optional_values(
 
 
 def _add_molecule(
-    parser: argparse.ArgumentParser, is_listing: bool = False
+    parser: argparse.ArgumentParser, is_listing: bool = False, compares: bool = True
 ) -> list[argparse._ArgumentGroup]:
     parser.add_argument(
         "molecule",
@@ -92,7 +93,7 @@ def _add_molecule(
         "Gaussian, ORCA, Psi4, Turbomole, MOL/SDF, PDB), or a file of integrals "
         "(FCIDUMP, OpenFermion)",
     )
-    groups = _add_shared(parser, is_listing)
+    groups = _add_shared(parser, is_listing, compares)
     add = groups[0].add_argument
     add(
         "--electrons",
@@ -126,6 +127,31 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_spectrum(parser: argparse.ArgumentParser) -> None:
+    output = _add_molecule(parser, compares=False)[2]
+    add = parser.add_argument_group("spectrum").add_argument
+    add(
+        "--probe",
+        choices=("removal", "addition", "dipole", "spin", "charge"),
+        default="removal",
+        help="ionisation (default), attachment, absorption, or an orbital's S^z or n",
+    )
+    add(
+        "--species",
+        choices=("alpha", "beta"),
+        default="alpha",
+        help="the spin of the electron that is removed or added (default alpha)",
+    )
+    add("--lines", type=int, metavar="K", help="the lines to converge in each irrep")
+    add("--eta", type=float, metavar="EV", help="the half width in the plot")
+    output.add_argument(
+        "--out",
+        default="spectrum",
+        metavar="PREFIX",
+        help="write PREFIX.json and PREFIX.png (default spectrum)",
+    )
+
+
 def _add_scan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "molecule", nargs="?", metavar="template", help="such as 'N 0 0 0; N 0 0 {r}'"
@@ -148,7 +174,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_shared(
-    parser: argparse.ArgumentParser, is_listing: bool = False
+    parser: argparse.ArgumentParser, is_listing: bool = False, compares: bool = True
 ) -> list[argparse._ArgumentGroup]:
     groups = [parser.add_argument_group(x) for x in ("molecule", "network", "output")]
     add = groups[0].add_argument
@@ -213,7 +239,8 @@ def _add_shared(
     add("--chunk-size", type=int, metavar="N", help="the most amplitudes taken at once")
     add("--seed", type=int, default=0, help="for the initial weights (default 0)")
     add = groups[2].add_argument
-    add("--compare", action="store_true", help="add PySCF's HF, CCSD(T) and FCI")
+    if compares:
+        add("--compare", action="store_true", help="add PySCF's HF, CCSD(T) and FCI")
     add("--json", action="store_true", help="print one JSON object and nothing else")
     return groups
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import product
@@ -10,10 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from netket_irl.arguments import checked_count, checked_positive
 from netket_irl.chemistry.builtin import builtin_name
 from netket_irl.cli import gaps, printing
 from netket_irl.errors import InputError, IRLError
-from netket_irl.files import require_outputs, require_run_outputs, save_figure
+from netket_irl.files import (
+    require_outputs,
+    require_run_outputs,
+    save_figure,
+    write_output,
+)
 
 if TYPE_CHECKING:
     from netket_irl.chemistry.molecule import Molecule
@@ -29,6 +36,9 @@ STATE_OPTIONS = (
 )
 # More than this is a slip of the hand: each point takes seconds at least.
 MAX_POINTS = 10_000
+# A spectrum solves its state again, so training gets at most this share of the time,
+# and by default this accuracy.
+TRAINING_SHARE, ROUGH = 1 / 3, 1e-3
 # The shell may have sent what is printed to a file that is also an output.
 STREAMS = ("/dev/stdout", "/dev/stderr")
 
@@ -148,6 +158,34 @@ def scan(arguments: Namespace) -> Iterator[str]:
     if all(row["energy"] is None for row in rows):
         raise InputError(f"Every point failed. The first: {rows[0]['failure']}")
     yield json.dumps({"points": rows}) if arguments.json else printing.scan_table(rows)
+
+
+def spectrum(arguments: Namespace) -> Iterator[str]:
+    """``netket-irl spectrum``."""
+    paths = [f"{arguments.out}.{x}" for x in ("json", "png") if arguments.out]
+    inputs = filter(_is_file, [os.path.expanduser(arguments.molecule)])
+    require_outputs(paths, [*STREAMS, *inputs])
+    for name, kind in ("eta", "an energy"), ("max_time", "a time"):
+        for value in _given(arguments, name).values():
+            checked_positive(f"--{name.replace('_', '-')}", value, kind)
+    if arguments.lines is not None:
+        checked_count("--lines", arguments.lines, 1)
+    molecule, options = _molecule(arguments)[0], _training(arguments)
+    from netket_irl.workflows import ground_state, spectra
+
+    began, seconds = time.monotonic(), arguments.max_time
+    if seconds:
+        options = {"accuracy": ROUGH} | options | {"max_time": TRAINING_SHARE * seconds}
+    result = ground_state.solve(molecule, **options)
+    given = _given(arguments, "species", "seed") | {"n_lines": arguments.lines}
+    if seconds:
+        given["max_time"] = max(began + seconds - time.monotonic(), seconds / 10)
+    found = spectra.spectrum(result, arguments.probe, **given)
+    summary = json.dumps(found.to_dict())
+    yield summary if arguments.json else str(found)
+    if paths:
+        write_output(paths[0], summary)
+        found.plot(paths[1], eta=arguments.eta and arguments.eta / gaps.UNITS["ev"])
 
 
 def plot(arguments: Namespace) -> Iterator[str]:
