@@ -9,12 +9,14 @@ python examples/benchmarks/spectral_lines.py fci N2                # or NH2
 
 import sys
 import time
+from functools import partial
 
 import netket as nk
 import numpy as np
 from pyscf import cc, fci, gto, scf
 
 import netket_irl as irl
+from netket_irl.chemistry.molecule import system_of
 
 EV = 27.211386245988
 QUIET = {"show_progress": False}
@@ -117,35 +119,39 @@ def water() -> None:
 
 
 def beside_fci(name: str) -> None:
-    """Each line beside the nearest level that PySCF's Davidson finds in any irrep."""
+    """Each line beside the nearest of a like weight, from five roots in each irrep."""
     molecule = irl.Molecule(MOLECULES[name][0], "6-31g", **MOLECULES[name][1])
-    result, (n, numbers) = (
-        irl.solve(molecule),
-        (molecule.n_orbitals, molecule.n_electrons),
+    result, system = irl.solve(molecule), system_of(molecule)
+    n, numbers, labels = (
+        molecule.n_orbitals,
+        molecule.n_electrons,
+        system.orbital_irreps,
     )
-    solver, given = fci.direct_spin1.FCI(), (molecule.one_body, molecule.two_body, n)
-    energy, psi = solver.kernel(*given, numbers, tol=1e-11)
+    solve = partial(
+        fci.direct_spin1_symm.FCI().kernel,
+        *(molecule.one_body, molecule.two_body, n),
+        orbsym=np.array(labels),
+    )
+    energy, psi = solve(numbers, wfnsym=system.implied_irrep, tol=1e-11)
     for beta in range(1 + (numbers[0] != numbers[1])):
-        found = irl.spectrum(
-            result, "removal", 40, species=("alpha", "beta")[beta], **QUIET
-        )
+        species, exact = ("alpha", "beta")[beta], []
+        found = irl.spectrum(result, "removal", 30, species=species, **QUIET)
         final = numbers[0] - 1 + beta, numbers[1] - beta
         remove = fci.addons.des_b if beta else fci.addons.des_a
         images = np.array([remove(psi, n, numbers, p).ravel() for p in range(n)])
-        levels, states = solver.kernel(
-            *given, final, nroots=12, tol=1e-7, max_cycle=200
-        )
-        weights = ((images @ np.reshape(states, (len(levels), -1)).T) ** 2).sum(axis=0)
-        for line in (x for x in found.lines() if x["pole"] < levels[-1] - energy):
-            is_like = weights > line["weight"] / 4
-            k = np.where(is_like, abs(levels - energy - line["pole"]), np.inf).argmin()
-            words = "{pole_ev:.4f} +- {pole_ev_error:.4f}, {weight:.4f} "
-                "+- {weight_error:.4f}"
-            print(
-                words.format(**line),
-                f"for {EV * (levels[k] - energy):.4f}, {weights[k]:.4f}",
-            )
-        print(*found.notes, "FCI:", (EV * (levels - energy))[weights > 1e-4].round(3))
+        for irrep in {x ^ system.implied_irrep for x in labels}:
+            roots = solve(final, wfnsym=irrep, nroots=5, tol=1e-7)
+            for level, state in zip(*roots):
+                exact.append(
+                    (EV * (level - energy), sum((images @ state.ravel()) ** 2))
+                )
+        poles, weights = np.transpose(sorted(exact))
+        print(species, *found.notes, "FCI:", poles[weights > 1e-4].round(3))
+        for line in found.lines():
+            pole, error, weight = line["pole_ev"], line["pole_ev_error"], line["weight"]
+            k = np.where(weights > weight / 4, abs(poles - pole), np.inf).argmin()
+            print(f"{pole:.4f} +- {error:.4f} for {poles[k]:.4f}, weight", end=" ")
+            print(f"{weight:.4f} +- {line['weight_error']:.4f} for {weights[k]:.4f}")
 
 
 if __name__ == "__main__":
