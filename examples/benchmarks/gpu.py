@@ -3,8 +3,12 @@
     python examples/benchmarks/gpu.py [--small] [PART ...]
 
 Each driver trains the same state for the same time, once it is compiled. `VMC_SR` takes
-the quicker of its two ways to the Gram matrix, and the best of several settings. A
-second process gives the rates of one CPU core in the meantime.
+the best of several settings, and for an RBM the quicker of its two ways to the Gram
+matrix. `solve` is timed with its compilation.
+
+On a GPU the parts compile side by side in processes of their own, and are then timed
+one at a time. Others give the rates of a single CPU core. That takes most of an 80 GB
+card, so on a smaller one name one part at a time.
 """
 
 import argparse
@@ -15,6 +19,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import netket as nk
@@ -24,7 +29,6 @@ from drop_in.transformer import VisionTransformer
 import netket_irl as irl
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.energy import sample_energy
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.refinement.sampled import SampledRefinement
@@ -32,7 +36,7 @@ from netket_irl.refinement.sampled import SampledRefinement
 DRIVERS = "ising", "heisenberg", "j1j2-single", "j1j2-double"
 # Rate, shift and momentum.
 SR_SETTINGS = (0.01, 1e-3, 0.8), (0.02, 1e-2, 0.8), (0.003, 1e-3, 0.8)
-WARM_STEPS = 3
+WARM_STEPS, N_JUDGED = 3, 3
 
 
 class Size(NamedTuple):
@@ -79,24 +83,15 @@ def timed(driver, seconds):
     def mark(step, log, driver):
         float(log["Energy"].mean.real)
         marks.append(time.perf_counter())
-        is_warm = len(marks) > WARM_STEPS + 1
-        return not is_warm or marks[-1] - marks[WARM_STEPS - 1] < seconds
+        return len(marks) <= WARM_STEPS or marks[-1] - marks[WARM_STEPS - 1] < seconds
 
     options = {"audit": False} if isinstance(driver, irl.driver.VMC_IRL) else {}
-    driver.run(
-        10**6,
-        out=nk.logging.RuntimeLog(),
-        callback=mark,
-        show_progress=False,
-        **options,
-    )
+    log = nk.logging.RuntimeLog()
+    driver.run(10**6, out=log, callback=mark, show_progress=False, **options)
     return float(np.median(np.diff(marks[WARM_STEPS - 1 :])))
 
 
-def judged(state, operator):
-    """From fresh samples. A run that has diverged counts as infinitely high."""
-    found = sample_energy(state, operator)
-    return np.nan_to_num(found.energy, nan=np.inf), found.error
+# Each part yields once it is compiled, and then what it has found.
 
 
 def race(name, size):
@@ -104,54 +99,66 @@ def race(name, size):
     start, chains = state.parameters, state.sampler_state
     seconds = size.seconds * (2 if name.startswith("j1j2") else 1)
 
-    def sr(rate, shift, momentum, on_the_fly, seconds):
+    def trained(seconds, setting=None, on_the_fly=False):
         state.parameters, state.sampler_state = start, chains
+        if setting is None:
+            return timed(irl.driver.VMC_IRL(operator, variational_state=state), seconds)
+        rate, shift, momentum = setting
+        options = {"diag_shift": shift, "momentum": momentum, "on_the_fly": on_the_fly}
+        optimizer = nk.optimizer.Sgd(rate)
         driver = nk.driver.VMC_SR(
-            operator,
-            nk.optimizer.Sgd(rate),
-            variational_state=state,
-            diag_shift=shift,
-            momentum=momentum,
-            on_the_fly=on_the_fly,
+            operator, optimizer, variational_state=state, **options
         )
         return timed(driver, seconds)
 
-    ours = timed(irl.driver.VMC_IRL(operator, variational_state=state), seconds)
-    energy, error = judged(state, operator)
-    ways = [False, True] if state.n_parameters > state.n_samples else [False]
-    theirs, way = min((sr(*SR_SETTINGS[0], way, seconds / 5), way) for way in ways)
-    runs = []
-    for setting in SR_SETTINGS:
-        sr(*setting, way, seconds)
-        runs.append((*judged(state, operator), setting))
-    best = min(runs)
-    print(
-        f"{name}, {state.n_parameters} parameters: a step takes {1e3 * ours:.1f} ms, "
+    def judged():
+        """From fresh samples. A run that has diverged counts as infinitely high."""
+        state.sample(n_discard_per_chain=0)
+        found = [(state.reset(), state.expect(operator))[1] for _ in range(N_JUDGED)]
+        energy = np.mean([x.mean.real for x in found])
+        variance = np.mean([x.variance for x in found]) / (N_JUDGED * state.n_samples)
+        return np.nan_to_num(energy, nan=np.inf), variance**0.5
+
+    ways = [False] if name.startswith("j1j2") else [False, True]
+    for way in ways:
+        trained(0, SR_SETTINGS[0], way)
+    trained(0), judged()
+    yield
+    ours, (energy, error) = trained(seconds), judged()
+    way = min(ways, key=lambda x: trained(size.seconds / 10, SR_SETTINGS[0], x))
+    runs = [(trained(seconds, x, way), *judged(), x) for x in SR_SETTINGS]
+    theirs, best = min(runs)[0], min(runs, key=lambda run: run[1])
+    yield (
+        f"{state.n_parameters} parameters; a step takes {1e3 * ours:.1f} ms, "
         f"{ours / theirs:.2f} of VMC_SR's {1e3 * theirs:.1f} ms (on_the_fly={way}). "
-        f"After {seconds:g} s: {energy:.3f} +- {error:.3f} against {best[0]:.3f} +- "
-        f"{best[1]:.3f} {best[2]}",
-        flush=True,
+        f"After {seconds:g} s: {energy:.3f} +- {error:.3f}, against {best[1]:.3f} +- "
+        f"{best[2]:.3f} with {best[3]}"
     )
 
 
 def refining_rate(size):
     """Rows a second, over the second half of a refinement of the Heisenberg RBM."""
-    operator, state = spins(
-        "heisenberg", size, size.n_samples // (1 + 15 * devices.on_cpu())
-    )
-    irl.driver.VMC_IRL(operator, variational_state=state).run(
-        int(8 * size.seconds), show_progress=False, audit=False
-    )
-    deadline, marks = time.monotonic() + 12 * size.seconds, []
-    reader = RowReader(rows_of(operator), amplitudes_of(state), 0, deadline)
-    reader.on_time = lambda: marks.append((time.monotonic(), reader.n_rows))
-    work = SampledRefinement(state, operator, reader, 0.0)
-    with contextlib.suppress(OutOfTime):
-        work.run()
-    print(work.result(), file=sys.stderr)
-    times, rows = np.transpose(marks)
-    half = np.searchsorted(times, times.mean())
-    return (rows[-1] - rows[half - 1]) / (times[-1] - times[half - 1])
+    n_samples = min(size.n_samples, 256) if devices.on_cpu() else size.n_samples
+    operator, state = spins("heisenberg", size, n_samples)
+    driver = irl.driver.VMC_IRL(operator, variational_state=state)
+    driver.run(int(20 * size.seconds), show_progress=False, audit=False)
+
+    def refined(seconds):
+        deadline, marks = time.monotonic() + seconds, []
+        reader = RowReader(rows_of(operator), amplitudes_of(state), 0, deadline)
+        reader.on_time = lambda: marks.append((time.monotonic(), reader.n_rows))
+        work = SampledRefinement(state, operator, reader, 0.0)
+        with contextlib.suppress(OutOfTime):
+            work.run()
+        times, rows = np.transpose(marks)
+        half = np.interp(deadline - seconds / 2, times, rows)
+        return (rows[-1] - half) / (times[-1] - deadline + seconds / 2), work.result()
+
+    refined(10 * size.seconds)
+    yield
+    rate, found = refined(5 * size.seconds)
+    print(found, flush=True)
+    yield rate
 
 
 def hubbard(size):
@@ -166,68 +173,81 @@ def hubbard(size):
 def backflow_rate(size):
     """Samples a second in whole steps, of as many as `solve` takes on this device."""
     operator, graph = hubbard(size)
-    driver = irl.solve(operator, graph=graph, model="backflow", steps=0).driver
-    return driver.state.n_samples / timed(driver, size.seconds)
-
-
-RATES = {"refine": refining_rate, "backflow": backflow_rate}
+    driver = irl.solve(operator, graph=graph, model="backflow", steps=1).driver
+    yield
+    yield driver.state.n_samples / timed(driver, size.seconds)
 
 
 def solved(size):
     operator, graph = hubbard(size)
     options = {"steps": 5} if size is SMALL else {"max_time": 24 * size.seconds}
+    yield
     began = time.monotonic()
     result = irl.solve(operator, graph=graph, model="backflow", **options)
-    print(
-        f"solve: {result.energy:.3f} +- {result.energy_error:.3f} after "
+    yield (
+        f"{result.energy:.3f} +- {result.energy_error:.3f} after "
         f"{result.driver.step_count} steps of {result.state.n_samples} samples, in "
-        f"{time.monotonic() - began:.0f} s; {result.model_reason}",
-        flush=True,
+        f"{time.monotonic() - began:.0f} s; {result.model_reason}"
     )
 
 
-def on_one_core(parts, is_small):
-    """A process that prints those rates."""
-    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    core = str(max(os.sched_getaffinity(0)))
-    command = ["taskset", "-c", core, sys.executable, __file__, "--rates", *parts]
-    return subprocess.Popen(
-        command + ["--small"] * is_small,
-        env=os.environ | threads | {"JAX_PLATFORMS": "cpu"},
-        stdout=subprocess.PIPE,
-    )
+RATES = {"refine": refining_rate, "backflow": backflow_rate}
+PARTS = {name: partial(race, name) for name in DRIVERS} | RATES | {"solve": solved}
+
+
+def worker(names, is_small, core=None):
+    """A process that prints each yield of some parts, and waits for a line after it."""
+    command = [sys.executable, sys.argv[0], "--worker", *names] + ["--small"] * is_small
+    settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if core is not None:
+        command = ["taskset", "-c", str(core), *command]
+        settings = {"JAX_PLATFORMS": "cpu", "OMP_NUM_THREADS": "1"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=os.environ | settings, **pipes)
+
+
+def side_by_side(names, is_small):
+    cores = sorted(os.sched_getaffinity(0))
+    slow = {
+        x: worker([x], is_small, cores[~k % len(cores)])
+        for k, x in enumerate(RATES)
+        if x in names
+    }
+    fast = {x: worker([x], is_small) for x in names}
+    for process in (*fast.values(), *slow.values()):
+        process.stdout.readline()
+    for name, process in fast.items():
+        if name in slow:
+            print(file=slow[name].stdin, flush=True)
+        found = json.loads(process.communicate("\n")[0] or '"failed"')
+        if name in slow and isinstance(found, float):
+            one = json.loads(slow[name].communicate()[0])
+            found = (
+                f"{found:.0f} a second, {found / one:.0f} times one core's {one:.0f}"
+            )
+        print(f"{name}: {found}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*DRIVERS, *RATES, "solve"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--small", action="store_true", help="only to try the script")
-    parser.add_argument(
-        "--rates", action="store_true", help="print only those, as JSON"
-    )
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    size, parts = SMALL if arguments.small else FULL, arguments.parts
-    rated = [name for name in parts if name in RATES]
+    size, out = SMALL if arguments.small else FULL, sys.stdout
     warnings.simplefilter("ignore")
-    if arguments.rates:
-        print(json.dumps({name: RATES[name](size) for name in rated}))
-        return
-    print(devices.device_name(), flush=True)
-    core = rated and not devices.on_cpu() and on_one_core(rated, arguments.small)
-    for name in parts:
-        if name in DRIVERS:
-            race(name, size)
-    rates = {name: RATES[name](size) for name in rated}
-    slow = json.loads(core.communicate()[0]) if core else {}
-    for name, rate in rates.items():
-        ratio = (
-            f", {rate / slow[name]:.0f} times one core's {slow[name]:.0f}"
-            if core
-            else ""
-        )
-        print(f"{name}: {rate:.0f} samples a second{ratio}", flush=True)
-    if "solve" in parts:
-        solved(size)
+    if not arguments.worker:
+        print(devices.device_name(), flush=True)
+        if not devices.on_cpu():
+            return side_by_side(arguments.parts, arguments.small)
+    with contextlib.redirect_stdout(sys.stderr):
+        for name in arguments.parts:
+            next(part := PARTS[name](size))
+            if arguments.worker:
+                print("compiled", file=out, flush=True)
+                sys.stdin.readline()
+            found = json.dumps(next(part))
+            print(found if arguments.worker else f"{name}: {found}", file=out)
 
 
 if __name__ == "__main__":
