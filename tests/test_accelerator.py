@@ -135,27 +135,34 @@ def spinor_of(name):
         "holes": ([24], (14, 13), 0.0),
         "flux": ([30], (13,), 0.3),
         "open": ([6, 4], (9, 8), 0.0),
+        "deep": ([40], (9, 9), 0.0),
+        "paired": ([8], (3, 2), 0.0),
     }[name]
     graph = nk.graph.Grid(shape, pbc=name != "open")
     operator, n = lattice(graph, numbers, phase=phase), graph.n_nodes
     orbitals = np.random.default_rng(1).normal(size=(n * len(numbers), sum(numbers)))
     options = {"orbitals": orbitals, "n_hidden": 3, "own_weights": name == "open"}
+    if name == "paired":
+        options |= {"orbitals": None, "pairing": True}
+    options["n_layers"] = 2 if name == "deep" else 1
     model = SpinorBackflow.for_problem(operator, graph, **options)
     characters = [1, 1j if phase else -0.5]
     return operator, model.projected([range(n), np.roll(range(n), 1)], characters)
 
 
 @pytest.mark.parametrize(
-    "name", ["holes", *(pytest.param(x, marks=slow) for x in ("flux", "open"))]
+    "name",
+    [
+        "holes",
+        *(pytest.param(x, marks=slow) for x in ("flux", "open", "deep", "paired")),
+    ],
 )
 def test_the_spinors_updates_give_the_hosts_energies_and_chains(name, monkeypatch):
     operator, model = spinor_of(name)
     variables, source = {"params": shaken(model, 0.03)}, lattice_of(operator).row_source
     # Some moves then fit the rank, and the others are evaluated afresh.
     rank = SingleSpinor(model.form).rank
-    monkeypatch.setattr(
-        SingleSpinor, "rank", min(rank, model.form.start.shape[1]) * 3 // 4
-    )
+    monkeypatch.setattr(SingleSpinor, "rank", rank * 3 // 4)
     found = []
     for is_accelerated in (False, True):
         with path(is_accelerated):

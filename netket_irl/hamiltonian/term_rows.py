@@ -27,7 +27,7 @@ class _Table(NamedTuple):
     wanted: np.ndarray
     weights: np.ndarray
 
-    def acts_on(self, filled: np.ndarray) -> np.ndarray:
+    def acts_on(self, filled: Any) -> Any:
         """``[product, row]``, from ``[mode, row]``."""
         acts = np.ones((len(self.modes), filled.shape[1]), bool)
         for modes, wanted in zip(self.modes.T, self.wanted.T):

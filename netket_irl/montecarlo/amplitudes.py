@@ -133,7 +133,7 @@ def sized(psi: ModelAmplitudes, usual: Any, limit: int | None) -> ModelAmplitude
 @lru_cache(maxsize=64)
 def _bytes_each(structure: Any, shapes: tuple, x: Any) -> float:
     """What the compiler says that a configuration takes, with all of its images."""
-    call = jax.jit(ModelAmplitudes.__call__).lower(structure.unflatten(shapes), x)
+    call: Any = jax.jit(ModelAmplitudes.__call__).lower(structure.unflatten(shapes), x)
     return (
         call.compile(UNTUNED).memory_analysis().temp_size_in_bytes / len(x)
         + 8 * x.shape[1]

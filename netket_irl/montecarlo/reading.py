@@ -129,7 +129,10 @@ class RowReader:
 class Flat(NamedTuple):
     """Equal amplitudes."""
 
-    block = sys.maxsize  # type: ignore[misc]
+    @property
+    def block(self) -> int:
+        """As :class:`Traced` has it."""
+        return sys.maxsize
 
     def log_psi(self, configurations: Any) -> np.ndarray:
         """As :class:`Amplitudes` has it."""

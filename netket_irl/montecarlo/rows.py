@@ -120,8 +120,10 @@ class Connections:
         if count := min(n_heaviest, len(logs)):
             top = np.argpartition(-logs.real, count - 1)[:count]
             heaviest = top[np.argsort(-logs.real[top])]
-        energies = self.local_energies_and_noise(logs)
-        return Local(double(logs[self.own]), *energies, self.configurations[heaviest])
+        energy, noise = self.local_energies_and_noise(logs)
+        return Local(
+            double(logs[self.own]), energy, noise, self.configurations[heaviest]
+        )
 
     def map(
         self, function: Callable, psi: Any, rng: np.random.Generator, *given: Any

@@ -46,7 +46,11 @@ class ProductGuide(NamedTuple):
 
     levels: np.ndarray
     logs: np.ndarray
-    block = Flat.block  # type: ignore[misc]
+
+    @property
+    def block(self) -> int:
+        """As :class:`Traced` has it."""
+        return Flat().block
 
     @classmethod
     def of(cls, samples: np.ndarray, pattern: np.ndarray) -> "ProductGuide":

@@ -1,10 +1,9 @@
-"""The spinor backflow's determinant on an accelerator, in single precision.
+"""The spinor backflow on an accelerator, in single precision.
 
 A move changes the rows of the fermions near it. With the orbitals times the inverse of
 a reference's matrix, its amplitude is the determinant of those rows and columns alone.
-All are padded to one rank, and any that is larger is evaluated afresh.
-
-A *term* is one image of one configuration, as a sign and the logarithm of its size.
+All are padded to one rank, and any that is larger is evaluated afresh. So is
+every Pfaffian.
 """
 
 from collections.abc import Callable
@@ -17,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from netket_irl.models.spinor.form import Layers, SpinorForm
-from netket_irl.models.spinor.kernel import FEATURES, LARGEST_RATIO
+from netket_irl.models.spinor.formula import Formula, first, times
+from netket_irl.models.spinor.kernel import LARGEST_RATIO
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import ModelAmplitudes
 from netket_irl.montecarlo.twins import Twin
@@ -31,11 +31,11 @@ WINDOW = 4
 # The terms that are updated at once, and the references or fresh terms, for each
 # configuration of a block.
 UPDATED, AFRESH = 2, 1 / 16
-# The collection of variables that holds a `Start`.
-START = "netket_irl start"
+# The collection of variables that holds an `Apart`.
+APART = "netket_irl apart"
 
 
-class Start(NamedTuple):
+class Apart(NamedTuple):
     """What differs among the entrants of a race, which so share their compiled code."""
 
     orbitals: Any
@@ -48,30 +48,21 @@ class Reference(NamedTuple):
 
     sign: Any
     log: Any
-    rest: Any  # the log without the Jastrow factor
-    weights: Any  # [fermion]: its log weight
-    solved: Any  # [fermion, mode]: the orbitals times the inverse
+    rest: Any = None  # the log without the Jastrow factor
+    weights: Any = None  # [fermion]: its log weight
+    solved: Any = None  # [fermion, mode]: the orbitals times the inverse
 
 
 @dataclass(frozen=True)
-class SingleSpinor:
-    """An apply function. Its methods take one configuration's carriers.
-
-    Its form has free orbitals that start at 0, and the variables hold a `Start`.
-    """
-
-    form: SpinorForm
+class SingleSpinor(Formula):
+    """An apply function, whose variables hold what :func:`_parted` takes out."""
 
     def __call__(self, variables: Any, x: jax.Array) -> jax.Array:
-        layers, images = self.layers(variables), jnp.arange(len(self.images))
-        filled = self.form.carriers(x)
-        over_images = jax.vmap(self.afresh, (None, None, 0))
-        terms = jax.vmap(over_images, (None, 0, None))(layers, filled, images)
-        return self.summed(variables, filled, *terms)
+        return self.log_psi(self.layers(variables), variables[APART].characters, x)
 
     def layers(self, variables: Any) -> Layers:
         """In single precision."""
-        parameters, start = dict(variables["params"]), variables[START]
+        parameters, start = dict(variables["params"]), variables[APART]
         if start.moves is not None:
             change = parameters["orbitals"].ravel() @ start.moves
             parameters["orbitals"] = change.reshape(self.form.shapes["orbitals"])
@@ -80,81 +71,29 @@ class SingleSpinor:
         return jax.tree.map(_single, layers)
 
     @cached_property
-    def images(self) -> np.ndarray:
-        """``[image, mode]``."""
-        return np.asarray(self.form.images, np.int32)
-
-    @cached_property
     def watchers(self) -> np.ndarray:
-        """``[site, site]``: 1 if the second sees the first."""
-        n = self.form.neighbours.shape[0]
-        return (self.form.near[:n] == np.arange(n)[:, None, None]).any(axis=2)
+        """``[site, site]``: whether the second sees the first."""
+        n = self.n_sites
+        is_near = self.form.near[:n] == np.arange(n)[:, None, None]
+        inner = is_near[..., : self.form.inner_reach].any(axis=2)
+        return is_near.any(axis=2) | inner @ inner
 
     @cached_property
     def rank(self) -> int:
         """That of an update, in whole eights."""
-        form, count = self.form, self.form.start.shape[1]
-        other = form.near[: len(self.watchers), :2][:, -1]
+        form, count = self.form, self.form.n_carriers
+        other = form.near[: self.n_sites, :2][:, -1]
         touched = (self.watchers | self.watchers[other]).sum(axis=1).max()
-        usual = count * touched / len(self.watchers)
+        usual = count * touched / self.n_sites
         return min(8 * int(np.ceil((usual + SPARE * usual**0.5 / 2) / 8)), count)
-
-    def summed(self, variables: Any, filled: Any, signs: Any, logs: Any) -> jax.Array:
-        """``log psi``, from terms ``[..., image]``."""
-        top = jax.lax.stop_gradient(logs.max(axis=-1))
-        top = jnp.where(jnp.isfinite(top), top, 0)
-        factors = _single(variables[START].characters)
-        total = (factors * signs * jnp.exp(logs - top[..., None])).sum(axis=-1)
-        return top + jnp.log(
-            jnp.where(self.form.is_negated(filled), -total, total) + 0j
-        )
-
-    def _state(self, filled: jax.Array, image: jax.Array) -> jax.Array:
-        """Of each mode in the image: its occupation, plus twice the other spin's."""
-        n = len(self.watchers)
-        moved = filled[jnp.asarray(np.argsort(self.images), np.int32)[image]]
-        moved = jnp.pad(moved.astype(np.int8), (0, 2 * n - len(moved)))
-        return moved + 2 * jnp.roll(moved, n)
-
-    def _jastrow(self, layers: Layers, state: jax.Array) -> jax.Array:
-        features = jnp.asarray(FEATURES)[:, state[: len(self.watchers)]]
-        return (jnp.einsum("cp,cpq->cq", features, layers.jastrow) * features).sum()
-
-    def _mixing(
-        self, layers: Layers, state: jax.Array, chosen: jax.Array, image: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """For some modes' fermions: the amount of each mode's row, and the weight."""
-        form, modes = self.form, jnp.asarray(self.images)[image, chosen]
-        is_tied = not form.owner.any()
-        # Own weights take less to apply to all modes than to gather.
-        at = modes if is_tied else np.arange(len(form.site))
-        near, present = (jnp.asarray(x)[at] for x in (form.near, form.present))
-        seen = (state[near][..., None] == np.arange(4)) & present[..., None]
-        hidden, output = (x[0] if is_tied else x[form.owner] for x in layers[:2])
-        inputs = jnp.einsum("...rs,...rsh->...h", seen.astype(np.float32), hidden)
-        units = inputs * jax.lax.rsqrt(1 + inputs * inputs)
-        amounts = jnp.einsum("...h,...hr->...r", units, output[..., 1:, :])
-        amounts = (output[..., 0, :] + amounts) * jnp.asarray(_single(form.links))[at]
-        amounts = amounts if is_tied else amounts[modes]
-        is_lent = jnp.asarray(form.near, np.int32)[modes][..., None] == np.arange(
-            len(form.site), dtype=np.int32
-        )
-        return jnp.where(is_lent, amounts[:, :-1, None], 0).sum(axis=1), amounts[:, -1]
-
-    def _whole(self, layers: Layers, filled: jax.Array, image: jax.Array) -> tuple:
-        state, count = self._state(filled, image), self.form.start.shape[1]
-        mixing, weights = self._mixing(layers, state, _first(filled, count), image)
-        return mixing @ layers.orbitals, weights, self._jastrow(layers, state)
-
-    def afresh(self, layers: Layers, filled: jax.Array, image: jax.Array) -> tuple:
-        """A term."""
-        matrix, weights, jastrow = self._whole(layers, filled, image)
-        return _times(*jnp.linalg.slogdet(matrix), weights.sum() + jastrow)
 
     def reference(self, layers: Layers, filled: Any, image: Any) -> Reference:
         """Its `rest` is NaN if it is too near to singular."""
-        matrix, weights, jastrow = self._whole(layers, filled, image)
-        sign, rest = _times(*jnp.linalg.slogdet(matrix), weights.sum())
+        if layers.pairing is not None:
+            return Reference(*self.term(layers, filled, image))
+        mixing, weights, jastrow = self.parts(layers, filled, image)
+        matrix = mixing @ layers.orbitals
+        sign, rest = times(jnp.linalg.slogdet(matrix), weights.sum())
         solved = (layers.orbitals @ jnp.linalg.inv(matrix)).T
         return Reference(sign, rest + jastrow, _if_sound(rest, solved), weights, solved)
 
@@ -165,14 +104,14 @@ class SingleSpinor:
 
         The compiler leaves out the new inverse wherever only the term is used.
         """
-        state, n = self._state(new, image), len(self.watchers)
-        differs = (state != self._state(old, image))[:n].astype(np.float32)
+        state, n = self.state(new, image), self.n_sites
+        differs = (state != self.state(old, image))[:n].astype(np.float32)
         is_near = differs @ self.watchers.astype(np.float32) > 0
         touched = is_near[jnp.asarray(self.images % n)[image]]
         before, after = (jnp.cumsum(x, dtype=np.int32) - 1 for x in (old, new))
-        columns = before[_first(old & touched, self.rank)]
-        chosen, count = _first(new & touched, self.rank), (new & touched).sum()
-        mixing, weights = self._mixing(layers, state, chosen, image)
+        columns = before[first(old & touched, self.rank)]
+        chosen, count = first(new & touched, self.rank), (new & touched).sum()
+        mixing, weights = self.mixing(layers, state, chosen, image)
         is_used, picked = jnp.arange(self.rank) < count, known.solved[at, columns]
         unit = np.eye(self.rank, dtype=np.float32)
         square = jnp.where(is_used & is_used[:, None], mixing @ picked.T, unit)
@@ -180,9 +119,10 @@ class SingleSpinor:
         # Laplace's sign, from the places of the changed rows before and after.
         passed = ((before * old + after * new) * touched).sum(dtype=np.int32)
         rise = jnp.where(is_used, weights - known.weights[at, columns], 0).sum()
-        sign, rest = _times(sign * known.sign[at] * (1 - 2 * (passed % 2)), ratio, rise)
+        sign *= known.sign[at] * (1 - 2 * (passed % 2))
+        sign, rest = times((sign, ratio), rise)
         rest = jnp.where(count > self.rank, jnp.nan, rest + known.rest[at])
-        log = rest + self._jastrow(layers, state)
+        log = rest + self.jastrow(layers, state)
 
         # Woodbury's formula, with each changed row in the place of an old one.
         is_column = is_used[:, None] & (
@@ -191,7 +131,7 @@ class SingleSpinor:
         rows = jnp.where(is_used[:, None], mixing @ known.solved[at].T - is_column, 0)
         solved = known.solved[at] - (jnp.linalg.inv(square) @ rows).T @ picked
         turn = jnp.cumsum(new & touched, dtype=np.int32) - 1
-        modes = _first(new, len(solved))
+        modes = first(new, len(solved))
         source = jnp.where(touched, columns[turn], before)[modes]
         weights = jnp.where(
             touched[modes], weights[turn[modes]], known.weights[at, source]
@@ -213,7 +153,12 @@ class DeviceSpinor(ModelAmplitudes, Twin):
     def of(cls, form: SpinorForm, parameters: Any) -> "DeviceSpinor":
         """Its blocks have yet to be sized."""
         apply, start = _parted(form)
-        return cls(apply, {"params": parameters, START: start})
+        return cls(apply, {"params": parameters, APART: start})
+
+    @property
+    def characters(self) -> jax.Array:
+        """The factor on each image."""
+        return self.variables[APART].characters
 
     def along(self, targets: jax.Array, is_wanted: jax.Array) -> jax.Array:
         filled = self.apply.form.carriers(targets)
@@ -277,14 +222,16 @@ class DeviceSpinor(ModelAmplitudes, Twin):
         @jax.vmap
         def afresh(at: jax.Array) -> tuple:
             row, slot, image = jnp.unravel_index(at, shape)
-            return model.afresh(layers, new[row, slot], image)
+            return model.term(layers, new[row, slot], image)
 
         wanted = is_wanted.ravel().repeat(shape[2])
         signs = jnp.zeros(len(wanted), known.sign.dtype)
         terms = signs, jnp.full(len(wanted), -jnp.inf, np.float32)
-        terms = devices.packed(lambda at: updated(at)[:2], wanted, size, terms)
-        terms = devices.packed(afresh, jnp.isnan(terms[1]), self._size(AFRESH), terms)
-        return model.summed(self.variables, new, *(x.reshape(shape) for x in terms))
+        if known.solved is not None:
+            terms = devices.packed(lambda at: updated(at)[:2], wanted, size, terms)
+            wanted, size = jnp.isnan(terms[1]), self._size(AFRESH)
+        terms = devices.packed(afresh, wanted, size, terms)
+        return model.summed(self.characters, new, *(x.reshape(shape) for x in terms))
 
 
 @jax.jit
@@ -297,7 +244,7 @@ def _link(psi: DeviceSpinor, filled: Any, swaps: Any, bars: Any) -> tuple:
 
     def logs_of(known: Reference, filled: jax.Array) -> jax.Array:
         terms = (part.reshape(n_chains, -1) for part in known[:2])
-        return psi.apply.summed(psi.variables, filled, *terms).real
+        return psi.apply.summed(psi.characters, filled, *terms).real
 
     def advance(carried: tuple) -> tuple:
         filled, known, done, taken = carried
@@ -321,9 +268,11 @@ def _link(psi: DeviceSpinor, filled: Any, swaps: Any, bars: Any) -> tuple:
         first, has_moved = jnp.argmax(is_taken, axis=1), is_taken.any(axis=1)
         moved = jnp.where(has_moved[:, None], new[chains[:, 0], first], filled)
         wanted, size = has_moved.repeat(n_images), -(-n_chains * n_images // 2)
-        updates = psi._updates(known, filled, moved[:, None])
-        known, filled = devices.packed(updates, wanted, size, known), moved
-        known = psi._references(filled, wanted & jnp.isnan(known.rest), known)
+        if known.solved is not None:
+            updates = psi._updates(known, filled, moved[:, None])
+            known = devices.packed(updates, wanted, size, known)
+            wanted &= jnp.isnan(known.rest)
+        filled, known = moved, psi._references(moved, wanted, known)
         return (
             filled,
             known,
@@ -345,20 +294,20 @@ def _link(psi: DeviceSpinor, filled: Any, swaps: Any, bars: Any) -> tuple:
 
 
 @lru_cache(maxsize=16)
-def _parted(form: SpinorForm) -> tuple[SingleSpinor, Start]:
-    moves, number = None, complex if form.is_complex else float
-    if not form.free_orbitals:
-        moves = form.orbital_moves.astype(number) / form.orbital_scale
-        if form.is_complex:
-            moves = np.stack([moves, 1j * moves], 1).reshape(2 * len(moves), -1)
-        moves = moves.view(float)
-    start = Start(np.asarray(form.start), moves, np.asarray(form.characters))
-    bare = {
-        "start": np.zeros(form.start.shape, number),
-        "characters": np.ones(form.characters.shape),
-        "free_orbitals": True,
-    }
-    return SingleSpinor(SpinorForm.of(form.to_dict() | bare)), jax.device_put(start)
+def _parted(form: SpinorForm) -> tuple[SingleSpinor, Apart]:
+    """A determinant's form gets free orbitals that start at 0."""
+    orbitals, moves, number = 0.0, None, complex if form.is_complex else float
+    bare: dict[str, Any] = {"characters": np.ones(form.characters.shape, number)}
+    if form.pairing is None:
+        orbitals = np.asarray(form.start)  # type: ignore[assignment]
+        bare |= {"start": np.zeros(form.start.shape, number), "free_orbitals": True}
+        if not form.free_orbitals:
+            moves = form.orbital_moves.astype(number) / form.orbital_scale
+            if form.is_complex:
+                moves = np.stack([moves, 1j * moves], 1).reshape(2 * len(moves), -1)
+            moves = moves.view(float)
+    apart = Apart(orbitals, moves, _single(np.asarray(form.characters)))
+    return SingleSpinor(SpinorForm.of(form.to_dict() | bare)), jax.device_put(apart)
 
 
 def _if_sound(rest: Any, solved: Any, is_sound: Any = True) -> jax.Array:
@@ -367,16 +316,3 @@ def _if_sound(rest: Any, solved: Any, is_sound: Any = True) -> jax.Array:
 
 def _single(array: Any) -> Any:
     return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
-
-
-def _first(is_chosen: jax.Array, count: int) -> jax.Array:
-    """The places of the first so many; the last place, once there are no more."""
-    ranks = jnp.cumsum(is_chosen[:-1], dtype=np.int32)
-    return (ranks <= np.arange(count, dtype=np.int32)[:, None]).sum(1, dtype=np.int32)
-
-
-def _times(sign: Any, log: Any, exponent: Any) -> tuple:
-    """A term times the exponential of a real or complex number."""
-    if jnp.iscomplexobj(exponent):
-        sign *= jnp.exp(1j * exponent.imag)
-    return sign, log + exponent.real

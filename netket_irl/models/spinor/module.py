@@ -1,12 +1,10 @@
 """The spinor backflow as a Flax module."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 import netket as nk
 import numpy as np
 import scipy.linalg
@@ -20,8 +18,7 @@ from netket_irl.mean_fields import Start, starts
 from netket_irl.mean_fields.pairing import bordered, paired
 from netket_irl.models.spinor.device import DeviceSpinor
 from netket_irl.models.spinor.form import SpinorForm
-from netket_irl.models.spinor.kernel import FEATURES
-from netket_irl.models.spinor.pfaffian import log_pfaffian
+from netket_irl.models.spinor.formula import Formula
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.models.spinor.twin import SpinorTwin
 from netket_irl.montecarlo.twins import TwinnedModel
@@ -238,15 +235,12 @@ class SpinorBackflow(nn.Module, TwinnedModel):
 
     @nn.nowrap
     def on_device(self, variables: Any) -> DeviceSpinor | None:
-        """The same for an accelerator, of a determinant with one layer.
+        """The same for an accelerator.
 
         :meta private:
         """
         is_real = not any(np.iscomplexobj(x) for x in variables["params"].values())
-        is_plain = not (
-            self.form.n_paired or self.form.inner_reach or self.form.has_ramps
-        )
-        is_own = type(self) is SpinorBackflow and is_real and is_plain
+        is_own = type(self) is SpinorBackflow and is_real
         return DeviceSpinor.of(self.form, variables["params"]) if is_own else None
 
     @nn.compact
@@ -258,7 +252,9 @@ class SpinorBackflow(nn.Module, TwinnedModel):
             )
             for name, size in self.form.first_spreads.items()
         }
-        return _log_psi(self.form, parameters, x)
+        given = self.form.layers(parameters), np.asarray(self.form.characters)
+        logs = Formula(self.form).log_psi(*given, x.reshape(-1, x.shape[-1]))
+        return logs.reshape(x.shape[:-1])
 
 
 def across_the_axis(orbitals: tuple[np.ndarray, ...], tilt: float = 0.0) -> np.ndarray:
@@ -295,57 +291,6 @@ def _paired_start(
     turn, n = _turn(sites.n_sites), sites.n_sites
     half = turn[:, :n] @ pairs @ turn[:, n:].T
     return half - half.T, across_the_axis(unpaired)
-
-
-@partial(jax.jit, static_argnums=0)
-def _log_psi(form: SpinorForm, parameters: dict, x: jax.Array) -> jax.Array:
-    layers, n = form.layers(parameters), form.neighbours.shape[0]
-    hidden = layers.hidden[form.owner] * form.present[:, :, None, None]
-    output = layers.output[form.owner] * form.links[:, None]
-
-    def term(place: jax.Array) -> tuple[jax.Array, jax.Array]:
-        filled = jnp.zeros(2 * n, int).at[place].set(1)
-        state = filled + 2 * jnp.roll(filled, n)
-        seen = jax.nn.one_hot(state[form.near], 4, dtype=hidden.dtype)
-        inputs = jnp.einsum("mrs,mrsh->mh", seen, hidden)
-        if reach := form.inner_reach:
-            present = form.present[:, :reach, None]
-            within = jnp.einsum(
-                "mrs,rsj->mj", seen[:, :reach] * present, layers.embedding
-            )
-            within = _activated(within, True)[form.near[:, :reach]] * present
-            inputs += jnp.einsum("mrj,rjh->mh", within, layers.mixing)
-        units = _activated(inputs, form.has_ramps)
-        amounts = output[:, 0] + jnp.einsum("mh,mhr->mr", units, output[:, 1:])
-        rows = jnp.einsum("mr,mre->me", amounts[:, :-1], layers.orbitals[form.near])
-        features = jnp.asarray(FEATURES, hidden.dtype)[:, state[:n]]
-        pairs = jnp.einsum("cp,cpq,cq", features, layers.jastrow, features)
-        if layers.pairing is None:
-            sign, log = jnp.linalg.slogdet(rows[place])
-        else:
-            own, near = amounts[place, :-1], jnp.asarray(form.near)[place]
-            half = jnp.einsum("er,erq->eq", own, layers.pairing[near])
-            square = jnp.einsum("efr,fr->ef", half[:, near], own)
-            border = rows[place]
-            corner = jnp.zeros((border.shape[1],) * 2)
-            sign, log = log_pfaffian(jnp.block([[square, border], [-border.T, corner]]))
-        return sign, log + pairs + amounts[place, -1].sum()
-
-    def whole(filled: jax.Array) -> jax.Array:
-        modes = jnp.nonzero(filled, size=form.n_carriers)[0]
-        signs, logs = jax.vmap(term)(jnp.asarray(np.asarray(form.images))[:, modes])
-        top = jax.lax.stop_gradient(logs.real.max())
-        top = jnp.where(jnp.isfinite(top), top, 0)
-        total = (signs * jnp.exp(logs - top)) @ np.asarray(form.characters)
-        return top + jnp.log(jnp.where(form.is_negated(filled), -total, total) + 0j)
-
-    carriers = form.carriers(x).reshape(-1, x.shape[-1])
-    return jax.vmap(whole)(carriers).reshape(x.shape[:-1])
-
-
-def _activated(x: jax.Array, is_ramp: bool) -> jax.Array:
-    radius = jnp.sqrt(1 + x * x)
-    return (x + radius) / 2 if is_ramp else x / radius
 
 
 def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:

@@ -105,8 +105,8 @@ class SteeredStep(SampledStep):
         proposal, batch = super().propose(state), self._batch
 
         reader = RowReader(self._excess, network.at(network.theta))
-        weights, local = batch.rows.weights, reader.local(batch.rows.configurations)
-        local = np.where(weights > 0, local.energy, 0)
+        weights, x = batch.rows.weights, batch.rows.configurations
+        local = np.where(weights > 0, reader.local(x).energy, 0)
         excess, report = float((weights @ local).real), proposal.report
         if np.isfinite(excess):
             period = SUMMED_PERIOD if is_summed else PERIOD
