@@ -1,6 +1,6 @@
 """``refine`` after 100 steps of VMC_IRL, beside VMC_SR for the whole of that time.
 
-    python examples/benchmarks/refined_spins.py [refine] [sr]
+    python examples/benchmarks/refined_spins.py [refine] [order] [sr]
 
 SR's setting is the winner of short trials from a grid, which are not counted. Its
 energy is from fresh samples, which are not counted either.
@@ -26,6 +26,8 @@ CASES = {
     "Heisenberg 10×10": (nk.graph.Square(10), None, 600, -268.621064),
 }
 STEPS, TRIAL_STEPS, ENERGY_SECONDS = 100, 30, 10
+# For S(pi, pi) along z on 6 x 6, whose exact value is known from diagonalisation.
+ORDER_SECONDS, EXACT_ORDER = 180, 2.518
 # The rate and the momentum. The rate falls along a line to a tenth.
 GRID, SHIFT = list(itertools.product((0.003, 0.01), (0.5, 0.9))), 1e-3
 
@@ -52,6 +54,26 @@ def refined(name: str) -> dict[str, Any]:
     found = irl.refine(state, operator, CASES[name][2], show_progress=False)
     seconds = time.perf_counter() - began
     return found.to_dict() | {"training": training, "seconds": seconds}
+
+
+def ordered(seed: int) -> dict[str, Any]:
+    """``S(pi, pi)`` along z of the 6 x 6 Heisenberg model."""
+    operator, state = started("Heisenberg 6×6")
+    irl.driver.VMC_IRL(operator, variational_state=state).run(
+        STEPS, show_progress=False
+    )
+    signs = (-1.0) ** CASES["Heisenberg 6×6"][0].positions.sum(axis=1)
+    spins = (nk.operator.spin.sigmaz(state.hilbert, p) for p in range(36))
+    moment = sum(float(sign) / 2 * spin for sign, spin in zip(signs, spins))
+    given = {"obs": {"S": moment @ moment / 36}, "seed": seed, "show_progress": False}
+    return irl.refine(state, operator, ORDER_SECONDS, **given).to_dict()["obs"]["S"]
+
+
+def order_part(cache: Cache) -> str:
+    found = cache.get("order", ordered, 0)
+    values = (found[k] for k in ("network", "projected"))
+    row = ["{mean:.3f} ± {error_of_mean:.3f}".format(**x) for x in values]
+    return table(["network", "projected", "exact"], [[*row, EXACT_ORDER]])
 
 
 def by_sr(name: str, setting: Any, seconds: float, steps: int) -> tuple[Any, ...]:
@@ -113,4 +135,5 @@ def sr_part(cache: Cache) -> str:
 
 
 if __name__ == "__main__":
-    run_parts("refined_spins", {"refine": refine_part, "sr": sr_part}, __doc__)
+    parts = {"refine": refine_part, "order": order_part, "sr": sr_part}
+    run_parts("refined_spins", parts, __doc__)

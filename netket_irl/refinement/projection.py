@@ -69,6 +69,7 @@ class Population:
     Attributes:
         has_signs: Whether a walker has met a sign, a phase or a zero.
         most_walkers: They double up to so many.
+        parents: For each interval, the walker before it from which each after it came.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class Population:
     ) -> None:
         self._reader, self.has_signs = reader, False
         self.most_walkers = MOST_WALKERS if devices.on_cpu() else DEVICE_WALKERS
-        self._drops_phases, self._is_unsigned = drops_phases, is_unsigned
+        self.drops_phases, self._is_unsigned = drops_phases, is_unsigned
         self._walkers = self._on(x)
         self._centre = float(self._walkers.energy.mean())
         spread = self._walkers.energy.std() if spread is None else spread
@@ -89,6 +90,7 @@ class Population:
         self._interval = 1 / (pace or 1.0)
         self._record: list[tuple[int, float, float]] = []
         self._families: list[np.ndarray] = []
+        self.parents: list[np.ndarray] = []
 
     @classmethod
     def of(cls, chains: ReweightedChains) -> "Population":
@@ -116,7 +118,7 @@ class Population:
         return len(self._record) >= FIRST_INTERVALS
 
     def _on(self, x: np.ndarray) -> _Walkers:
-        given = self._drops_phases, self._is_unsigned
+        given = self.drops_phases, self._is_unsigned
         energy, rate, target, has_signs = self._reader.map(_look, x, *given)
         self.has_signs |= bool(has_signs.any())
         return _Walkers(energy, rate, x, target)
@@ -152,14 +154,19 @@ class Population:
         is_due = age >= AGEING ** np.log2(count / FIRST_WALKERS)
         kept = combed(weights, min(count * (1 + is_due), self.most_walkers), rng)
         self._walkers = _Walkers(*(array[kept] for array in walkers))
+        self.parents.append(kept.astype(np.int32))
         self._record.append((count, weights.mean(), dwelt.mean()))
         own = np.c_[1 - weights, dwelt]
         self._families.append(own.reshape(N_FAMILIES, -1, 2).sum(axis=1))
 
-    def bound(self) -> Bound | str:
-        """The projected energy, or why there is none."""
-        if not self.is_ready:
-            return TOO_SHORT
+    @property
+    def growth(self) -> np.ndarray:
+        """The log of the product of the mean weights, from 0 before any interval."""
+        return np.append(0, np.cumsum(np.log(np.array(self._record)[:, 1])))
+
+    def settled(self) -> tuple[int, int, bool]:
+        """The first interval that counts, how many mean weights are carried along,
+        and whether the energy still falls."""
         for share in DROPPED:
             first = int(share * len(self._record))
             memory = self._memory(first)
@@ -168,6 +175,13 @@ class Population:
             is_falling = older[0] - newer[0] > FALL * np.hypot(older[1], newer[1])
             if not is_falling:
                 break
+        return first, memory, is_falling
+
+    def bound(self) -> Bound | str:
+        """The projected energy, or why there is none."""
+        if not self.is_ready:
+            return TOO_SHORT
+        first, memory, is_falling = self.settled()
         carried = np.exp(self._carried(first, memory))
         families = np.tensordot(carried, self._families[first:], 1)
         rest, error = map(float, jackknife(families, _rate))
@@ -182,7 +196,7 @@ class Population:
 
     def _carried(self, first: int, memory: int) -> np.ndarray:
         """The log of the mean weights of so many intervals before each later one."""
-        running = np.append(0, np.cumsum(np.log(np.array(self._record)[:, 1])))[:-1]
+        running = self.growth[:-1]
         logs = running[first:] - running[first - memory : len(running) - memory]
         return logs - logs.mean()
 

@@ -15,6 +15,32 @@ DOUBTED = "the audit has not passed the network"
 
 
 @dataclass(frozen=True, repr=False)
+class Observed:
+    """An operator's values, each as NetKet's ``Stats`` or ``None``.
+
+    Attributes:
+        network: ``<psi|O|psi>``, with its sampling error.
+        projected: The estimate of the ground state's. Its error includes the bias that
+            is known.
+        lanczos: Only without a projection: the value after the Lanczos step, to first
+            order. It shows how far the value may move; a slow mode moves it further.
+        note: How `projected` was found, or why it is missing.
+        is_exact: Whether `projected` is the ground state's within its noise.
+    """
+
+    network: nk.stats.Stats | None = None
+    projected: nk.stats.Stats | None = None
+    lanczos: nk.stats.Stats | None = None
+    note: str = ""
+    is_exact: bool = False
+
+    def __repr__(self) -> str:
+        known = {k: x for k, x in vars(self).items() if isinstance(x, nk.stats.Stats)}
+        values = ", ".join(f"{name} {_written(x)}" for name, x in known.items())
+        return f"{values or 'none'} ({self.note})"
+
+
+@dataclass(frozen=True, repr=False)
 class Refined:
     """A network's energy, two lower ones, and how far it lies above the ground state.
 
@@ -33,6 +59,8 @@ class Refined:
             network near an excited state gains little, however high it lies.
         has_exact_distance: Whether both ends come from the ground-state energy.
         notes: By an energy's name, why it is missing or what it is.
+        obs: By name, the ``network`` and ``projected`` values of the operators that
+            were given, with a ``note`` on how they were found.
     """
 
     network: nk.stats.Stats | None = None
@@ -42,29 +70,27 @@ class Refined:
     distance: tuple[float, float] | None = None
     has_exact_distance: bool = False
     notes: dict[str, str] = field(default_factory=dict)
+    obs: dict[str, Observed] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
-        plain = dict(vars(self))
+        plain = _plain(self)
+        if plain.pop("obs"):
+            plain["obs"] = {name: _plain(x) for name, x in self.obs.items()}
         ends = [x if x < math.inf else None for x in self.distance or ()]
         plain["distance"] = ends or None
-        for name in NAMES:
-            if (stats := plain[name]) is not None:
-                known = stats.mean, stats.error_of_mean, stats.variance
-                pairs = zip(("mean", "error_of_mean", "variance"), known)
-                plain[name] = {k: x for k, x in pairs if not math.isnan(x)}
         return plain
 
     @classmethod
     def from_dict(cls, plain: dict[str, Any]) -> "Refined":
         """:meta private:"""
-        stats = {k: plain[k] and nk.stats.Stats(**plain[k]) for k in NAMES}
+        obs = {k: Observed(**_with_stats(x)) for k, x in plain.get("obs", {}).items()}
         ends = [math.inf if x is None else x for x in plain["distance"] or ()]
         # Older files hold a guess at the most.
         if ends and not plain["has_exact_distance"]:
             ends[1] = math.inf
         distance = tuple(ends) or None
-        fields: dict[str, Any] = plain | stats | {"distance": distance}
+        fields: dict[str, Any] = _with_stats(plain) | {"distance": distance, "obs": obs}
         return cls(**fields)
 
     def is_within(self, accuracy: float) -> bool | None:
@@ -94,7 +120,8 @@ class Refined:
             if self.has_exact_distance:
                 ends = dict.fromkeys([f"{least:.3g}", f"{most:.3g}"])
                 words = " to ".join(ends) + above
-        return [*rows, ("Distance", words)]
+        observed = [(str(name), repr(x)) for name, x in self.obs.items()]
+        return [*rows, ("Distance", words), *observed]
 
     def __repr__(self) -> str:
         lines = [f"{title:<13} {words}" for title, words in self.rows()]
@@ -149,6 +176,21 @@ def refined_of(
         bool(exact),
         notes,
     )
+
+
+def _plain(found: Refined | Observed) -> dict[str, Any]:
+    plain = dict(vars(found))
+    for name, stats in vars(found).items():
+        if isinstance(stats, nk.stats.Stats):
+            known = stats.mean, stats.error_of_mean, stats.variance
+            pairs = zip(("mean", "error_of_mean", "variance"), known)
+            plain[name] = {k: x for k, x in pairs if not math.isnan(x)}
+    return plain
+
+
+def _with_stats(plain: dict[str, Any]) -> dict[str, Any]:
+    names = plain.keys() & {*NAMES, "projected"}
+    return plain | {k: plain[k] and nk.stats.Stats(**plain[k]) for k in names}
 
 
 def _gain(network: nk.stats.Stats, bound: Bound) -> tuple[float, float]:

@@ -3,6 +3,8 @@
 import math
 import time
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import netket as nk
@@ -22,6 +24,7 @@ from netket_irl.refinement.audit import (
 )
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.lanczos_step import lanczos_bound
+from netket_irl.refinement.observables import Observer
 from netket_irl.refinement.phase_search import LOWER_PHASE, PhaseSearch
 from netket_irl.refinement.projection import LEAST_ROWS, Population
 from netket_irl.refinement.refined import Refined, refined_of
@@ -51,10 +54,16 @@ class SampledRefinement:
     """
 
     def __init__(
-        self, state: nk.vqs.MCState, operator: Any, reader: RowReader, target: float
+        self,
+        state: nk.vqs.MCState,
+        operator: Any,
+        reader: RowReader,
+        target: float,
+        obs: Mapping[str, RowReader] | None = None,
     ) -> None:
         self._state, self._operator = state, operator
         self._reader, self._target = reader, target
+        self._observer = Observer(obs or {})
         self._length = max(BATCH // state.sampler.n_chains, SAMPLES_PER_PATH)
         # The sampler is compiled for the state's own length already.
         if self._length <= state.chain_length <= 2 * self._length:
@@ -96,8 +105,10 @@ class SampledRefinement:
     def _begun_moments(self, chains: ReweightedChains) -> Moments:
         self._chains, self._moments = chains, None
         moments = Moments(chains)
+        self._observer.restart(chains)
         while len(moments) < LEAST_BATCHES:
             moments.advance()
+            self._observer.sample(chains)
         self._moments = moments
         return moments
 
@@ -130,7 +141,7 @@ class SampledRefinement:
         reader = self._reader
         if reader.cutoff:
             return "the operator's rows are too long to follow whole"
-        if _has_degenerate_irrep(self._state.model):
+        if has_degenerate_irrep(self._state.model):
             return "it would leave the network's irrep, which has several dimensions"
         if AFFORDABLE * (most_rows - reader.n_rows) < LEAST_ROWS:
             return "it needs more than a run spares; call irl.refine"
@@ -159,6 +170,10 @@ class SampledRefinement:
             stage, before = min(shares, key=spent.__getitem__), reader.n_rows
             reader.require_time()
             stage.advance()
+            if isinstance(stage, Moments):
+                self._observer.sample(stage.chains)
+            else:
+                self._observer.follow(stage)
             # Walkers that cannot move still take time, and so count as rows.
             reader.n_rows = max(reader.n_rows, before + BATCH)
             if isinstance(stage, Moments) or stage.is_ready:
@@ -200,6 +215,10 @@ class SampledRefinement:
 
     def result(self) -> Refined:
         """What is known so far."""
+        energies = self._energies()
+        return replace(energies, obs=self._observer.result(energies))
+
+    def _energies(self) -> Refined:
         chains, step = self._chains, self._moments
         if chains is None or len(chains.sums) < LEAST_BATCHES:
             names = "network", "lanczos", "fixed_node"
@@ -220,7 +239,7 @@ def _is_lower(bound: Bound | str) -> bool:
     return isinstance(bound, Bound) and bound.doubt == LOWER_PHASE
 
 
-def _has_degenerate_irrep(model: Any) -> bool:
+def has_degenerate_irrep(model: Any) -> bool:
     """Fixed signs then do not keep a state in it. NetKet's models have these too."""
     characters = getattr(getattr(model, "form", model), "characters", None)
     sizes = np.abs(1 if characters is None else np.asarray(characters))

@@ -1,6 +1,7 @@
 """The same energies for a ``FullSumState``, from the operator's whole matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import netket as nk
@@ -15,7 +16,7 @@ from netket_irl.operators.phases import nudged
 from netket_irl.operators.whole_space import sparse_matrix
 from netket_irl.refinement.bound import TOO_SHORT, Bound
 from netket_irl.refinement.projection import COHERENT, PHASE_ROUNDING, SIGNS, UNSETTLED
-from netket_irl.refinement.refined import Refined, refined_of
+from netket_irl.refinement.refined import Observed, Refined, refined_of
 
 # Between two looks at the clock, Lanczos takes so many products.
 PRODUCTS = 60
@@ -33,7 +34,14 @@ HIGHEST_WALL = 1e6
 class SummedRefinement:
     """Each stage improves what :meth:`result` gives."""
 
-    def __init__(self, state: nk.vqs.FullSumState, operator: Any, seed: int) -> None:
+    def __init__(
+        self,
+        state: nk.vqs.FullSumState,
+        operator: Any,
+        seed: int,
+        obs: Mapping[str, Any],
+    ) -> None:
+        self._obs = {name: sparse_matrix(x) for name, x in obs.items()}
         self._matrix, self._rng = sparse_matrix(operator), np.random.default_rng(seed)
         require_hermitian_matrix(self._matrix)
         states = devices.to_host(state.hilbert.all_states())
@@ -44,14 +52,15 @@ class SummedRefinement:
         self._network = nk.stats.Stats(energy, 0.0, variance)
         self._lanczos: Bound | str = TOO_SHORT
         self._fixed_node: Bound | str = TOO_SHORT
-        self._n_steps = 0
+        self._n_steps, self._vector = 0, self._psi
 
     def run(self, require_time: Callable[[], None]) -> None:
         """Take Lanczos steps until they end in the ground state, and then project."""
         first = plain_lanczos(self._matrix.dot, self._psi, m=2)
         self._lanczos, self._n_steps = Bound(float(first.values[0]), 0.0, UNSETTLED), 1
-        level, count = self._lowest_in_sector(first.vectors[0], require_time)
-        self._lanczos, self._n_steps = level, 1 + count
+        self._vector = first.vectors[0]
+        level, vector, count = self._lowest_in_sector(self._vector, require_time)
+        self._lanczos, self._n_steps, self._vector = level, 1 + count, vector
         matrix, guide, has_signs = _with_fixed_nodes(self._matrix, self._psi)
         bound = _lowest(matrix.dot, guide, require_time)[0]
         self._fixed_node = bound._replace(doubt=SIGNS) if has_signs else bound
@@ -60,7 +69,7 @@ class SummedRefinement:
 
     def _lowest_in_sector(
         self, start: np.ndarray, require_time: Callable[[], None]
-    ) -> tuple[Bound, int]:
+    ) -> tuple[Bound, np.ndarray, int]:
         """Rounding leads out of a sector, so others' levels are lifted in turn."""
         others = np.zeros((0, len(start)))
         lift = 2 * abs(self._matrix).sum(axis=1).max()
@@ -74,12 +83,25 @@ class SummedRefinement:
             bound, vector, count = _lowest(product, stirred, require_time)
             for psi in (self._psi, self._other):
                 if abs(np.vdot(psi, vector)) > CANCELLED * abs(psi) @ abs(vector):
-                    return bound, count
+                    return bound, vector, count
             others = np.vstack([others, vector])
 
     def result(self) -> Refined:
         """What is known so far."""
-        return refined_of(self._network, self._lanczos, self._fixed_node, self._n_steps)
+        found = refined_of(
+            self._network, self._lanczos, self._fixed_node, self._n_steps
+        )
+        return replace(found, obs={k: self._observed(x) for k, x in self._obs.items()})
+
+    def _observed(self, matrix: Any) -> Observed:
+        network, stepped = (
+            nk.stats.Stats(float((np.vdot(x, matrix @ x) / np.vdot(x, x)).real), 0.0)
+            for x in (self._psi, self._vector)
+        )
+        if isinstance(self._lanczos, str) or self._lanczos.doubt:
+            last = stepped if self._n_steps else None
+            return Observed(network, None, last, f"no projection: {UNSETTLED}")
+        return Observed(network, stepped, None, "in a ground state, by sums", True)
 
 
 def _vector(state: nk.vqs.VariationalState, states: np.ndarray) -> np.ndarray:

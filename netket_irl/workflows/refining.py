@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,13 @@ from netket_irl import archive
 from netket_irl.arguments import checked_count, checked_positive
 from netket_irl.driver.choice import require_usable_state
 from netket_irl.driver.excited import is_excited
+from netket_irl.driver.fingerprint import probes
 from netket_irl.driver.molecular import is_steered
 from netket_irl.driver.progress import progress_bar
-from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.checks import require_squared_sampling
+from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
+from netket_irl.montecarlo.hops import Hops
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import RowSource, rows_of
 from netket_irl.operators.hermiticity import require_hermitian
@@ -30,6 +33,7 @@ def refine(
     operator: Any,
     max_time: float = 60.0,
     *,
+    obs: Mapping[str, Any] | None = None,
     target_error: float | None = None,
     seed: int = 0,
     show_progress: bool = True,
@@ -46,7 +50,9 @@ def refine(
         state: An ``MCState`` or a ``FullSumState``, however it was trained.
         operator: A Hermitian operator on its discrete space.
         max_time: The seconds for the whole call, with compilation.
-        target_error: It ends sooner once no error bar is above this.
+        obs: Hermitian operators by name, whose values in the network and in the
+            projected state are wanted.
+        target_error: It ends sooner once no energy's error bar is above this.
         seed: For all that is drawn.
         show_progress: Whether to draw a progress bar on standard error.
 
@@ -62,6 +68,7 @@ def refine(
     if target_error is not None:
         target_error = checked_positive("target_error", target_error, "an energy")
     seed, operator = checked_count("seed", seed, 0), _checked(state, operator)
+    obs = _checked_observables(state, {} if obs is None else obs)
     work: Any = None
     with progress_bar(
         is_wanted=show_progress, unit="second", total=int(seconds)
@@ -78,13 +85,15 @@ def refine(
 
         try:
             if isinstance(state, nk.vqs.FullSumState):
-                work = SummedRefinement(state, operator, seed)
+                work = SummedRefinement(state, operator, seed, obs)
                 work.run(require_time)
             else:
-                given = _rows(state, operator), amplitudes_of(state), seed
-                reader = RowReader(*given, began + seconds)
+                given = amplitudes_of(state), seed, began + seconds
+                reader = RowReader(_rows(state, operator), *given)
                 reader.on_time = show_time
-                work = SampledRefinement(state, operator, reader, target_error or 0.0)
+                others = {k: RowReader(_rows(state, x), *given) for k, x in obs.items()}
+                target = target_error or 0.0
+                work = SampledRefinement(state, operator, reader, target, others)
                 work.run()
         except OutOfTime:
             pass
@@ -127,13 +136,53 @@ def _checked(state: Any, operator: Any) -> Any:
             "refine needs matrix elements, which a continuous space does not have. "
             "Judge the state by the variance of state.expect(operator)."
         )
+    operator = _with_rows(operator)
+    if isinstance(state, nk.vqs.MCState):
+        require_squared_sampling(state)
+    return operator
+
+
+def _with_rows(operator: Any) -> Any:
     if not hasattr(operator, "row_source"):
         operator = operator.collect()
     rows_of(operator)
     require_hermitian(operator)
-    if isinstance(state, nk.vqs.MCState):
-        require_squared_sampling(state)
     return operator
+
+
+def _checked_observables(state: Any, obs: Any) -> dict[str, Any]:
+    if not isinstance(obs, Mapping):
+        raise InputError(
+            f'obs must be a dict such as {{"m": operator}}, got {type(obs).__name__}.'
+        )
+    checked = {}
+    for name, operator in obs.items():
+        if not isinstance(operator, nk.operator.AbstractOperator):
+            raise InputError(
+                f"obs[{name!r}] must be a NetKet operator, got "
+                f"{type(operator).__name__}."
+            )
+        if operator.hilbert != state.hilbert:
+            raise InputError(
+                f"obs[{name!r}] must act on the state's space, {state.hilbert}, but "
+                f"acts on {operator.hilbert}."
+            )
+        try:
+            checked[name] = _with_rows(operator)
+        except (InputError, UnsupportedError) as error:
+            raise type(error)(f"obs[{name!r}] is refused. {error}") from error
+        reader = RowReader(rows_of(checked[name]), amplitudes_of(state))
+        (targets,) = reader.map(_any_target, probes(state.hilbert))
+        if not is_allowed(state.hilbert, targets).all():
+            raise InputError(
+                f"obs[{name!r}] has terms that lead out of {state.hilbert}. Their mean "
+                "is 0, so leave them out."
+            )
+    return checked
+
+
+def _any_target(hops: Hops) -> tuple:
+    return hops.taken(abs(hops.element))[1:]
 
 
 def _rows(state: nk.vqs.MCState, operator: Any) -> RowSource:
