@@ -121,8 +121,9 @@ def require_same_hamiltonian(stored: Contents, hamiltonian: Any, state: Any) -> 
         is_same = (
             system is not None
             and tuple(theirs["n_electrons"]) == system.n_electrons
+            and theirs["integrals"].keys() == ours.keys()
             and all(
-                name in ours and _close(value, ours[name], atol=1e-10)
+                _close(value, ours[name], atol=1e-10)
                 for name, value in theirs["integrals"].items()
             )
         )

@@ -50,7 +50,7 @@ class LatticePin(NamedTuple):
             words.append(f"irrep {irrep}")
         is_used = abs(characters) > 1e-9
         maps, named = np.argsort(group.to_array())[is_used], " and ".join(words)
-        for matrix in (lattice.hopping, lattice.repulsion):
+        for matrix in (*lattice.by_spin, lattice.repulsion):
             change = max(abs(matrix[np.ix_(g, g)] - matrix).max() for g in maps)
             if change > ASYMMETRY * abs(matrix).max():
                 raise UnsupportedError(

@@ -32,6 +32,8 @@ class LatticeModel:
         constant: The energy of the empty lattice.
         n_fermions: ``(n,)`` without spin, or ``(n_alpha, n_beta)``.
         graph: The user's NetKet graph, if one was given.
+        spin_field: If there is one, what the first spin adds to `hopping`, and the
+            second takes away. On the diagonal it is a magnetic field along z.
     """
 
     hopping: np.ndarray
@@ -39,6 +41,7 @@ class LatticeModel:
     constant: float
     n_fermions: tuple[int, ...]
     graph: Any = None
+    spin_field: np.ndarray | None = None
 
     @property
     def n_sites(self) -> int:
@@ -48,7 +51,16 @@ class LatticeModel:
     @property
     def beyond_integrals(self) -> str | None:
         """What it has that dense `Integrals` cannot hold, in words."""
+        if self.spin_field is not None:
+            return "terms that depend on the spin"
         return beyond_integrals(self.n_sites, self.n_fermions, self.hopping.imag.any())
+
+    @property
+    def by_spin(self) -> np.ndarray:
+        """``[spin, p, q]``: the hopping of each."""
+        if self.spin_field is None:
+            return np.array([self.hopping] * len(self.n_fermions))
+        return self.hopping + np.array([self.spin_field, -self.spin_field])
 
     @cached_property
     def terms(self) -> list["Terms"]:
@@ -57,9 +69,10 @@ class LatticeModel:
 
         n, spins = self.n_sites, range(len(self.n_fermions))
         listed = [Terms((), np.zeros((1, 0), int), np.array([self.constant]))]
-        hops, pairs = np.argwhere(self.hopping), np.argwhere(self.repulsion)
-        for spin in spins:
-            listed.append(Terms((1, 0), hops + n * spin, self.hopping[tuple(hops.T)]))
+        pairs = np.argwhere(self.repulsion)
+        for spin, hopping in enumerate(self.by_spin):
+            hops = np.argwhere(hopping)
+            listed.append(Terms((1, 0), hops + n * spin, hopping[tuple(hops.T)]))
         for first, second in product(spins, repeat=2):
             modes = (pairs + (n * first, n * second))[:, (0, 1, 1, 0)]
             weights = self.repulsion[tuple(pairs.T)] / 2

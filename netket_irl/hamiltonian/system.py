@@ -122,9 +122,10 @@ class System:
         stored = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         del stored["uncut"]
         own: Any = self.integrals
-        names = "one_body", "two_body", "constant"
+        names: tuple[str, ...] = "one_body", "two_body", "constant"
         if isinstance(own, LatticeIntegrals):
             own, names = own.lattice, ("hopping", "repulsion", "constant")
+            names += ("spin_field",) * (own.spin_field is not None)
         if stored.pop("graph") is not None:
             # Only now, so that reading a molecule loads no NetKet.
             from netket_irl.hamiltonian.graphs import graph_to_dict

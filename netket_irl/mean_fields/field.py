@@ -29,7 +29,10 @@ class MeanField(ABC):
     """A Hamiltonian as determinants see it.
 
     ``direct`` holds ``(pp|qq)``, and ``exchange`` holds ``(pq|qp)`` for ``p != q``.
+    ``splitting`` is what each spin adds to ``one_body``.
     """
+
+    splitting: np.ndarray | float = 0.0
 
     def __init__(
         self,
@@ -51,7 +54,8 @@ class MeanField(ABC):
 
     def energy(self, densities: np.ndarray, fock: np.ndarray) -> float:
         """Of densities, given the field that they make."""
-        return float(np.vdot(densities, self.one_body + fock).real / 2 + self.constant)
+        doubled = self.one_body + self.splitting + fock
+        return float(np.vdot(densities, doubled).real / 2 + self.constant)
 
     def fill(self, fock: np.ndarray, n_fermions: tuple[int, ...]) -> Filling:
         """Occupy the lowest orbitals of each spin's field."""
@@ -84,14 +88,15 @@ class MeanField(ABC):
 class LatticeField(MeanField):
     """Of an interaction between densities, at a cost of ``n**2``."""
 
-    def __init__(
-        self, hopping: np.ndarray, constant: float, repulsion: np.ndarray
-    ) -> None:
-        super().__init__(hopping, constant, repulsion, np.zeros(repulsion.shape))
+    def __init__(self, lattice: LatticeModel) -> None:
+        repulsion = lattice.repulsion
+        super().__init__(lattice.hopping, lattice.constant, repulsion, 0 * repulsion)
+        if lattice.spin_field is not None:
+            self.splitting = lattice.by_spin - lattice.hopping
 
     def fock(self, densities: np.ndarray) -> np.ndarray:
         hartree = np.diag(self.direct @ occupations(densities).sum(axis=0))
-        return self.one_body + hartree - self.direct * densities
+        return self.one_body + self.splitting + hartree - self.direct * densities
 
     def waves(self, coupling: np.ndarray) -> list[np.ndarray]:
         # A Laplacian's waves keep their size up to an open edge.
@@ -125,7 +130,7 @@ def field_of(problem: Integrals | LatticeModel) -> MeanField:
     """The cheapest form that is exact."""
     lattice = problem if isinstance(problem, LatticeModel) else lattice_in(problem)
     if lattice is not None:
-        return LatticeField(lattice.hopping, lattice.constant, lattice.repulsion)
+        return LatticeField(lattice)
     assert isinstance(problem, Integrals)
     return DenseField(problem)
 

@@ -95,7 +95,9 @@ def spin_guesses(
         for signs in _patterns(field, coupling, n_waves, rng):
             signs = -signs if excess * (signs @ moments) < 0 else signs
             sides = np.sqrt([(1 + signs) / 2, (1 - signs) / 2])
-            yield np.array([paired + unpaired * np.outer(x, x) for x in sides])
+            guess = np.array([paired + unpaired * np.outer(x, x) for x in sides])
+            # Along any outer field.
+            yield guess[::-1] if (guess * field.splitting).real.sum() > 0 else guess
 
 
 def charge_guesses(

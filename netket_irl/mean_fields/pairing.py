@@ -19,13 +19,17 @@ TEMPERATURE = 0.2
 LEAST_VACANCY = 0.02
 
 
-def paired(found: Sequence[Start], translations: np.ndarray) -> Iterator[Start]:
+def paired(
+    found: Sequence[Start], share: float, translations: np.ndarray
+) -> Iterator[Start]:
     """On-site and bond pairing of each kind, the likeliest first.
 
-    Under a repulsion it lies beside a staggered field.
+    Under a repulsion each lies beside a staggered field, and the likeliest also beside
+    the lowest stripes.
 
     Args:
         found: A lattice's mean fields, the restricted one last.
+        share: That of the stripes' field to keep.
         translations: ``[element, site]``: those that keep the hopping.
     """
     if not found or len(numbers := found[-1].n_fermions) == 1:
@@ -38,7 +42,9 @@ def paired(found: Sequence[Start], translations: np.ndarray) -> Iterator[Start]:
     if on_site > 0:
         wave = field.waves(field.superexchange(field.one_body))[0][:, 0]
         order = STAGGERED_FIELD * field.scale * wave / abs(wave).max()
-    fock = np.array([plain + np.diag(order), plain - np.diag(order)])
+    turned = np.array([np.diag(order), -np.diag(order)])
+    turned *= -1 if (turned * field.splitting).real.sum() < 0 else 1
+    fock = plain + field.splitting + turned
     start = found[-1]._replace(symmetric=plain).filling(fock)
     kinds: dict[str, np.ndarray] = {}
     p, q = np.nonzero(np.triu(hops > hops.max() / 2))
@@ -53,8 +59,12 @@ def paired(found: Sequence[Start], translations: np.ndarray) -> Iterator[Start]:
         is_even = abs(gap[p, q] @ signs) > abs(gap[p, q]).sum() / 2
         size = _size(field.scale, field.direct[p, q].mean())
         kinds.setdefault(f"{'s' if is_even else 'd'}-wave bond", size * gap)
-    for kind, gap in kinds.items():
-        trial = start._replace(name=f"{kind} pairing", gap=gap)
+    trials = [start._replace(name=f"{k} pairing", gap=x) for k, x in kinds.items()]
+    for stripes in [x for x in found if x.name.endswith("striped")][:1]:
+        name = f"{trials[0].name} beside the {stripes.name} field"
+        weak = stripes.smoothed().weakened(share)
+        trials.insert(1, weak._replace(name=name, gap=trials[0].gap))
+    for trial in trials:
         pairs, (unpaired, _) = bordered(trial)
         n_pairs = np.linalg.matrix_rank(pairs, LEAST_VACANCY**2)
         # A small lattice may have all of its Fermi surface on the nodes.

@@ -66,14 +66,16 @@ class Start(NamedTuple):
         """The same order, with this share of the field that breaks the symmetry."""
         if not 0 <= share <= 1:
             raise InputError(f"share must be from 0 to 1, got {share}.")
-        return self.filling(self.fock + (1 - share) * (self.symmetric - self.fock))
+        plain = self.symmetric + self.field.splitting
+        return self.filling(self.fock + (1 - share) * (plain - self.fock))
 
     def smoothed(self) -> "Start":
         """With only the strongest wave of its field on the spins, if it has one.
 
         A mean field pins each hole of a doped lattice, and training is slow to free it.
         """
-        field, order = self.field, self.fock - self.symmetric
+        field, plain = self.field, self.symmetric + self.field.splitting
+        order = self.fock - plain
         moments = np.diag(order[0] - order[-1]).real / 2
         if abs(moments).max() < TIE_BREAK * field.scale:
             return self
@@ -82,7 +84,7 @@ class Start(NamedTuple):
         smooth = np.array([np.diag(wave), -np.diag(wave)])
         if abs(order - smooth).max() < TIE_BREAK * field.scale:
             return self
-        fock = self.symmetric + smooth + TIE_BREAK * (order - smooth)
+        fock = plain + smooth + TIE_BREAK * (order - smooth)
         return self.filling(fock)._replace(name=f"smoothed {self.name}")
 
     def stirred(self, rng: np.random.Generator, is_complex: bool) -> "Start":

@@ -46,10 +46,11 @@ def _mean_of_system(system: Any) -> float:
     else:
         coulomb = np.einsum("iijj->", integrals.two_body)
         exchange = np.einsum("ijji->", integrals.two_body)
+    traces = np.trace(lattice.by_spin if lattice else integrals.one_body, 0, -2, -1)
     n, like_pairs = integrals.n_orbitals, sum(k * (k - 1) for k in numbers) / 2
     return float(
         integrals.constant
-        + np.trace(integrals.one_body).real * sum(numbers) / n
+        + (traces.real * np.array(numbers)).sum() / n
         + coulomb * numbers[0] * sum(numbers[1:]) / n**2
         + (coulomb - exchange) * like_pairs / max(n * (n - 1), 1)
     )

@@ -48,7 +48,7 @@ def _agree(first: list, second: list, share: float) -> bool:
 def _terms(system: System) -> list:
     own = system.integrals
     if lattice := system.lattice:
-        return [own.constant, lattice.hopping, lattice.repulsion]
+        return [own.constant, lattice.by_spin, lattice.repulsion]
     return [own.constant, own.one_body, own.two_body]
 
 

@@ -194,7 +194,7 @@ def test_a_determinant_of_holes_is_that_of_the_given_orbitals(kind):
 def test_a_paired_start_is_its_fields_bcs_state_with_these_numbers(numbers, phase):
     operator = lattice(RING, numbers, -4.0, phase)
     found = starts(lattice_of(operator), numbers)
-    start = next(paired(found, np.arange(6)[None]))
+    start = next(paired(found, 1.0, np.arange(6)[None]))
     model = SpinorBackflow.for_problem(operator, pairing=start, n_hidden=1)
     zeros = {name: np.zeros(shape) for name, shape in model.form.shapes.items()}
     x = listed_states(operator.hilbert)

@@ -40,6 +40,7 @@ from netket_irl.engines.backflow.spin import (
 from netket_irl.engines.backflow.symmetry import next_sectors
 from netket_irl.engines.backflow.training import (
     DEFAULT_STEPS,
+    FEW_STATES,
     PROJECTION_DUE,
     SETTLED,
     first_samples,
@@ -49,7 +50,7 @@ from netket_irl.engines.backflow.training import (
 from netket_irl.engines.base import Engine, Job
 from netket_irl.engines.locality import localised
 from netket_irl.engines.trained import Trained
-from netket_irl.errors import UnfinishedError
+from netket_irl.errors import UnfinishedError, UnsupportedError
 from netket_irl.hamiltonian.spin_penalty import steered
 from netket_irl.hamiltonian.system import System
 from netket_irl.models import SpinorBackflow
@@ -62,8 +63,6 @@ from netket_irl.operators.whole_space import count_states
 LEAST_PROJECTED_STEPS = 120
 # The most images if there is no deadline to bound them.
 UNTIMED_IMAGES = 4
-# A run with up to so many basis states soon sums them all, and needs no projection.
-FEW_STATES = 1024
 
 
 class BackflowEngine(Engine):
@@ -72,6 +71,12 @@ class BackflowEngine(Engine):
     def require_able(self, system: System) -> None:
         fix = "Do without, or use model='arnn' (--model arnn)."
         replace(system, total_spin=None).refuse_pin("A backflow", fix)
+        has_field = system.lattice and system.lattice.spin_field is not None
+        if has_field and system.total_spin is not None:
+            raise UnsupportedError(
+                "A Hamiltonian with terms that depend on the spin need not keep the "
+                "total spin. Leave total_spin out."
+            )
 
     def electrons_for(self, system: System) -> tuple[int, int]:
         return steered(system).n_electrons

@@ -21,13 +21,23 @@ from netket_irl.engines.backflow.drivers import (
 from netket_irl.engines.backflow.ending import affordable_costs
 from netket_irl.engines.backflow.race import RACE_SHARE, ROUNDS, race_deadline, winner
 from netket_irl.engines.backflow.readout import fresh_ending
-from netket_irl.engines.backflow.spin import is_mostly_lowest, steer, wanted_spin
+from netket_irl.engines.backflow.spin import (
+    is_mostly_lowest,
+    pass_steering,
+    steer,
+    wanted_spin,
+)
 from netket_irl.engines.backflow.starts import (
     entrants,
     excited_entrants,
     first_variables,
 )
-from netket_irl.engines.backflow.training import FIRST_SAMPLES
+from netket_irl.engines.backflow.training import (
+    DEFAULT_STEPS,
+    FEW_STATES,
+    FIRST_SAMPLES,
+    training_deadline,
+)
 from netket_irl.engines.base import Job
 from netket_irl.engines.lattice_pin import unprojected
 from netket_irl.engines.options import SolveOptions
@@ -39,6 +49,8 @@ from netket_irl.operators.whole_space import count_states
 
 # With fewer steps, there is no race of starts.
 LEAST_RACED_STEPS = 100
+# A second layer pays within so many steps. Each takes so many times what `Costs` finds.
+LEAST_DEEP_STEPS, DEEP_COST = 200, 3.0
 INITIAL = "the initial network"
 
 
@@ -56,6 +68,8 @@ def first_driver(
         usual = SpinorBackflow.for_problem(sites, free_orbitals=True).n_parameters
         size = size if size <= usual else None
     driver = _raced(molecule, sites, job, size, leader)
+    if not size and _affords_depth(driver, options):
+        driver = _deepened(driver, molecule, sites, job)
     # The race is part of the set-up, and its steps are in no log.
     driver.continue_from(0)
     if (
@@ -70,6 +84,33 @@ def first_driver(
         if archive.agreed(fresh_ending(warm).energy < fresh_ending(driver).energy):
             driver, warm.outcome = warm, job.outcome()
     return driver
+
+
+def _affords_depth(driver: VMC_IRL, options: SolveOptions) -> bool:
+    """A Pfaffian gains more from a second layer than from many more steps."""
+    model, steps = driver.state.model, options.steps
+    if not (isinstance(model, SpinorBackflow) and model.form.pairing is not None):
+        return False
+    if model.form.inner_reach or count_states(model.hilbert) <= FEW_STATES:
+        return False
+    if not options.max_time or steps is not None and steps <= DEFAULT_STEPS:
+        return steps is not None and steps > DEFAULT_STEPS
+    left = training_deadline(options) - time.monotonic()
+    needed = LEAST_DEEP_STEPS * DEEP_COST * Costs.of(driver, options).step
+    return archive.agreed(left > needed)
+
+
+def _deepened(
+    driver: VMC_IRL, molecule: Molecule, sites: SiteCouplings, job: Job
+) -> VMC_IRL:
+    model = driver.state.model.deepened(sites)
+    first = first_variables(model, job.options.seed)["params"]
+    variables = {"params": first | dict(driver.state.parameters)}
+    deep = new_driver(molecule, model, variables, job)
+    pass_steering(driver, deep)
+    reason = f"{driver.outcome.model_reason}; given a second layer"
+    deep.outcome = replace(driver.outcome, model_reason=reason)
+    return deep
 
 
 def _raced(
@@ -155,6 +196,8 @@ def _of_another_spin(molecule: Molecule, job: Job) -> Iterator[tuple[str, Any, A
     if (
         type(model) is SpinorBackflow
         and (n, sum(numbers)) == (molecule.n_orbitals, sum(system.n_electrons))
+        # Singlet pairs have none in another.
+        and model.form.pairing is None
         and len(numbers) == 2
         and numbers != system.n_electrons
         and model.n_parameters <= (options.n_parameters or model.n_parameters)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from netket_irl.engines.locality import is_chain
 from netket_irl.engines.options import SolveOptions
 from netket_irl.errors import InputError
 from netket_irl.mean_fields import Start, starts
+from netket_irl.mean_fields.pairing import paired
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.module import (
     FIELD_SHARE,
     MOST_FREE_ENTRIES,
     across_the_axis,
+    usual_tilt,
 )
 from netket_irl.models.spinor.sites import SiteCouplings
 
@@ -45,9 +48,12 @@ def entrants(
         )
 
     is_smoothed, share = _is_smoothed(sites), FIELD_SHARE if sites.is_lattice else 1.0
+    found = starts(sites.source, sites.n_fermions, 4 if is_smoothed else 3, seed)
+    pfaffians = _paired(found, sites, options, is_small)
+    if _attracts(sites):
+        yield from islice(pfaffians, 1 if is_small else None)
     if twice and (canted := _canted(sites, seed)):
         yield entrant(canted, share, ", canted,")
-    found = starts(sites.source, sites.n_fermions, 4 if is_smoothed else 3, seed)
     triplet = _triplet(sites, seed) if twice is None else None
     is_singlet = len(set(sites.n_fermions)) == 1 and not (
         triplet and triplet.energy < found[0].energy
@@ -62,6 +68,13 @@ def entrants(
         yield from (entrant(x, FIELD_SHARE) for x in _smoothed(found))
     else:
         yield entrant(found[0], share)
+    is_insulator = sum(sites.n_fermions) == sites.n_sites
+    if not (is_small or is_insulator and found[0].name == "staggered"):
+        yield from pfaffians
+    if usual_tilt(sites):
+        weak = found[0].weakened(FIELD_SHARE)
+        build = partial(_spinor, weak, sites, options, is_small, tilt=np.pi / 4)
+        yield Entrant(f"the {weak.name} field, tilted", build)
     if found[1:] and not (is_smoothed or is_small):
         if not sites.is_lattice:
             yield entrant(found[0], 2 * FIELD_SHARE)
@@ -76,10 +89,12 @@ def excited_entrants(
     molecule: Molecule, sites: SiteCouplings, options: SolveOptions, is_small: bool
 ) -> Iterator[Entrant]:
     """Of odd and of even total spin. The ground state's own start is slow to leave."""
-    lowest = starts(sites.source, sites.n_fermions, 2, options.seed)[0]
+    lowest = (found := starts(sites.source, sites.n_fermions, 2, options.seed))[0]
     is_pinned = system_of(molecule).total_spin is not None
     triplet = None if is_pinned else _triplet(sites, options.seed)
 
+    if _attracts(sites):
+        yield from islice(_paired(found, sites, options, True, is_stirred=True), 1)
     if triplet:
         yield from _tilted(lowest, sites, options)
         weak = triplet.weakened(FIELD_SHARE)
@@ -87,7 +102,7 @@ def excited_entrants(
         yield Entrant(f"the {triplet.name} field of a triplet", build)
     for start, words in ((lowest, ""), (triplet, " of a triplet")):
         if start and (sites.is_lattice or not words):
-            build = partial(_spinor, start, sites, options, True, is_promoted=True)
+            build = partial(_spinor, start, sites, options, True, is_excited=True)
             yield Entrant(
                 f"the {start.name} field{words}, with one fermion raised", build
             )
@@ -100,6 +115,23 @@ def _flipped(
     n = sites.n_sites
     flips = (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
     return model.projected(flips, [1, parity * (-1) ** sites.n_fermions[1]])
+
+
+def _attracts(sites: SiteCouplings) -> bool:
+    return sites.is_lattice and sites.repulsion.sum() < 0
+
+
+def _paired(
+    found: list[Start],
+    sites: SiteCouplings,
+    options: SolveOptions,
+    is_free: bool,
+    is_stirred: bool = False,
+) -> Iterator[Entrant]:
+    if sites.is_lattice:
+        for start in paired(found, FIELD_SHARE, sites.exact(sites.translations)):
+            build = partial(_spinor, start, sites, options, is_free, is_stirred)
+            yield Entrant(start.name, build)
 
 
 def _canted(sites: SiteCouplings, seed: int) -> Start | None:
@@ -149,16 +181,19 @@ def _spinor(
     sites: SiteCouplings,
     options: SolveOptions,
     is_free: bool,
-    is_promoted: bool = False,
+    is_excited: bool = False,
+    tilt: float | None = None,
 ) -> SpinorBackflow:
     rng, pin = np.random.default_rng(options.seed), options.pin
-    if is_promoted:
+    if is_promoted := is_excited and start.gap is None:
         start = start.weakened(FIELD_SHARE)
-    if pin or is_promoted:
+    if pin or is_excited:
         start = start.stirred(rng, bool(pin and pin.is_complex))
-    orbitals = across_the_axis((start.promoted() if is_promoted else start).orbitals)
+    filled = (start.promoted() if is_promoted else start).orbitals
+    orbitals = across_the_axis(filled, tilt or usual_tilt(sites))
+    given = orbitals if start.gap is None else start
     # Sums have no noise, which is all that ties are for.
-    model = _within(options.n_parameters, sites, orbitals, is_free or bool(pin) or None)
+    model = _within(options.n_parameters, sites, given, is_free or bool(pin) or None)
     return pin.projected(model) if pin else model
 
 
@@ -171,7 +206,9 @@ def _is_smoothed(sites: SiteCouplings) -> bool:
 def _triplet(sites: SiteCouplings, seed: int) -> Start | None:
     """Across the axis, equal numbers of both spins give even total spins only."""
     numbers = sites.n_fermions
-    if not (len(numbers) == 2 and 0 < numbers[0] == numbers[1] < sites.n_sites):
+    if usual_tilt(sites) or not (
+        len(numbers) == 2 and 0 < numbers[0] == numbers[1] < sites.n_sites
+    ):
         return None
     found = starts(sites.source, (numbers[0] + 1, numbers[1] - 1), 2, seed)[0]
     return found.smoothed() if _is_smoothed(sites) else found
@@ -193,14 +230,15 @@ def first_variables(model: SpinorBackflow, seed: int) -> Any:
 def _within(
     n_parameters: int | None,
     sites: SiteCouplings,
-    orbitals: np.ndarray,
+    start: np.ndarray | Start,
     free: bool | None,
 ) -> SpinorBackflow:
-    """With the most hidden units that a bound on the size allows."""
+    """From orbitals or a paired field, with the most units that the size allows."""
+    given: Any = {"pairing" if isinstance(start, Start) else "orbitals": start}
 
     def built(n_hidden: int | None) -> SpinorBackflow:
         return SpinorBackflow.for_problem(
-            sites, orbitals=orbitals, n_hidden=n_hidden, free_orbitals=free
+            sites, n_hidden=n_hidden, free_orbitals=free, **given
         )
 
     if n_parameters is None:

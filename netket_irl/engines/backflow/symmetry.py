@@ -127,7 +127,7 @@ def _groups(sites: SiteCouplings) -> Iterator[tuple[str, np.ndarray]]:
     """As permutations of the modes, in the order of their gain for their cost."""
     n, numbers = sites.n_sites, sites.n_fermions
     yield TRANSLATIONS, _on_modes(sites.translations, sites)
-    if len(numbers) == 2 and numbers[0] == numbers[1]:
+    if len(numbers) == 2 and numbers[0] == numbers[1] and not sites.spin_field.any():
         yield "the spin flip", (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
     yield "the point group", _on_modes(sites.point_group, sites)
 

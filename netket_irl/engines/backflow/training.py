@@ -24,6 +24,8 @@ from netket_irl.tangent.sampled.allowance import set_samples
 FIRST_SAMPLES = 256
 # An accelerator takes so many at once, each from a chain of its own.
 DEVICE_SAMPLES = 4096
+# A run with up to so many basis states soon sums them all, and needs no projection.
+FEW_STATES = 1024
 # Past this Jacobian, the Gram matrix of more samples would cost more than drawing them.
 MOST_ENTRIES = 2**25
 # A projection makes each step dearer, so it comes after this share of the run.

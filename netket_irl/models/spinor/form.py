@@ -42,8 +42,8 @@ class SpinorForm:
         neighbours: ``[site, :]``, itself first; -1 where there is none.
         phases: The factor on each neighbour's row.
         pairs: ``[site, site]``: which Jastrow weight a pair takes.
-        owners: For each site, which own weights it adds to the common ones. If all
-            are 0, there are none.
+        owners: For each site or each mode, which own weights it adds to the common
+            ones. If all are 0, there are none.
         n_hidden: The units of the layer.
         free_orbitals: Whether each entry of the orbitals is a parameter. If not, they
             keep the start's symmetries.
@@ -99,6 +99,12 @@ class SpinorForm:
         """The electrons, or the holes."""
         return self.start.shape[1] + self.n_paired
 
+    @property
+    def cost(self) -> float:
+        """About an amplitude's time, over that of one plain determinant."""
+        algebra = 1.0 if self.pairing is None else 2.0
+        return self.images.shape[0] * algebra * (2.5 if self.inner_reach else 1.0)
+
     def carriers(self, x: Any) -> Any:
         """Whether each mode has a row in the determinant, and back to occupations."""
         return (x > 0) != self.of_holes
@@ -133,7 +139,7 @@ class SpinorForm:
     @cached_property
     def owner(self) -> np.ndarray:
         """That of each mode."""
-        return np.asarray(self.owners)[self.site]
+        return np.resize(np.asarray(self.owners), len(self.site))
 
     @cached_property
     def pair_scales(self) -> np.ndarray:

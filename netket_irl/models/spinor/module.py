@@ -118,12 +118,12 @@ class SpinorBackflow(nn.Module, TwinnedModel):
             n_entries = start.size + matrix.size // 2
         else:
             if orbitals is None:
-                lowest = starts(sites.source, numbers)[0]
-                orbitals = across_the_axis(lowest.weakened(FIELD_SHARE).orbitals)
+                lowest = starts(sites.source, numbers)[0].weakened(FIELD_SHARE)
+                orbitals = across_the_axis(lowest.orbitals, usual_tilt(sites))
             start = _checked_orbitals(orbitals, (n_modes, count))
             start = scipy.linalg.null_space(start.T) if of_holes else start
             matrix, n_entries = start @ start.conj().T, start.size
-        owners = np.arange(n) if own_weights else sites.site_classes
+        owners = sites.owners(np.arange(n) if own_weights else sites.site_classes)
         if n_hidden is None:
             n_hidden = TIED_HIDDEN if owners.max() < 2 else OWN_HIDDEN
         require_size("n_hidden", n_hidden)
@@ -268,6 +268,11 @@ def across_the_axis(orbitals: tuple[np.ndarray, ...], tilt: float = 0.0) -> np.n
     return _turn(len(orbitals[0]), tilt) @ scipy.linalg.block_diag(*orbitals)
 
 
+def usual_tilt(sites: SiteCouplings) -> float:
+    """An outer field along the axis holds the order there."""
+    return np.pi / 2 if sites.spin_field.any() else 0.0
+
+
 def _turn(n_sites: int, tilt: float = 0.0) -> np.ndarray:
     lean = np.tan(np.pi / 4 - tilt / 2) if tilt else 1
     return np.kron([[1, -lean], [lean, 1]], np.eye(n_sites)) / (1 + lean**2) ** 0.5
@@ -281,16 +286,18 @@ def _paired_start(
         raise InputError("pairing must be True or False, and takes no orbitals.")
     if pairing is True:
         found = starts(sites.source, sites.n_fermions) if sites.is_lattice else []
-        pairing = next(paired(found, sites.exact(sites.translations)), None)
+        pairing = next(
+            paired(found, FIELD_SHARE, sites.exact(sites.translations)), None
+        )
     if pairing is None:
         raise UnsupportedError(
             "Pairing needs a lattice of hopping and a repulsion between densities, "
             "with fermions and empty sites of both spins. Leave pairing out."
         )
     pairs, unpaired = bordered(pairing, of_holes)
-    turn, n = _turn(sites.n_sites), sites.n_sites
+    turn = _turn(n := sites.n_sites, tilt := usual_tilt(sites))
     half = turn[:, :n] @ pairs @ turn[:, n:].T
-    return half - half.T, across_the_axis(unpaired)
+    return half - half.T, across_the_axis(unpaired, tilt)
 
 
 def _checked_orbitals(given: Any, shape: tuple[int, int]) -> np.ndarray:
@@ -319,5 +326,5 @@ def _is_symmetric(matrix: np.ndarray, sites: SiteCouplings) -> bool:
     n, labels = sites.n_sites, sites.pair_classes
     sizes = abs(matrix[:n]).reshape(n, -1, n).sum(axis=1)
     means = np.bincount(labels.ravel(), sizes.ravel()) / np.bincount(labels.ravel())
-    is_lattice = sites.site_classes.max() < 2 < n
+    is_lattice = sites.site_classes.max() < 2 < n and not sites.spin_field.any()
     return bool(is_lattice and abs(sizes - means[labels]).max() < EVEN_DENSITY)

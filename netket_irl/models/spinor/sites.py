@@ -70,10 +70,17 @@ class SiteCouplings:
         """Whether the Hamiltonian is only hopping and a repulsion."""
         return isinstance(self.source, LatticeModel)
 
+    @property
+    def spin_field(self) -> np.ndarray:
+        """What the first spin adds to the hopping, and the second takes away."""
+        field = getattr(self.source, "spin_field", None)
+        return np.zeros(self.hopping.shape) if field is None else field
+
     @cached_property
     def links(self) -> np.ndarray:
         """How strongly each two sites are linked."""
-        return (abs(self.hopping) + self.exchange) * (1 - np.eye(self.n_sites))
+        sizes = abs(self.hopping) + abs(self.spin_field) + self.exchange
+        return sizes * (1 - np.eye(self.n_sites))
 
     @cached_property
     def phases(self) -> np.ndarray:
@@ -94,6 +101,15 @@ class SiteCouplings:
     def site_classes(self) -> np.ndarray:
         """A label, equal for sites that a translation relates."""
         return _orbits(self.translations)
+
+    def owners(self, classes: np.ndarray) -> np.ndarray:
+        """Classes of sites, or of their modes if a field tells the spins apart."""
+        if not (field := self.spin_field).any():
+            return classes
+        has_hops = np.count_nonzero(field) > np.count_nonzero(field.diagonal())
+        signs = np.sign(field.diagonal().real * (not has_hops) + has_hops)
+        labels = 3 * np.tile(classes, 2) + np.r_[signs, -signs]
+        return np.unique(labels, return_inverse=True)[1]
 
     @cached_property
     def symmetries(self) -> np.ndarray:
@@ -142,8 +158,9 @@ class SiteCouplings:
         return group[[all(x.tobytes() in known for x in moved) for moved in images]]
 
     def exact(self, group: np.ndarray) -> np.ndarray:
-        """Those of the elements that keep the hopping's phases too."""
-        colours = [_levels(part) for part in (self.hopping.real, self.hopping.imag)]
+        """Those of the elements that keep the hopping's phases and any field too."""
+        matrices = self.hopping, self.spin_field
+        colours = [_levels(part) for x in matrices for part in (x.real, x.imag)]
         return np.array([g for g in group if all(_keeps(g, x) for x in colours)])
 
     def neighbours(self, wanted: float | None = None) -> np.ndarray:
@@ -202,7 +219,10 @@ class SiteCouplings:
     def _colours(self) -> np.ndarray:
         """A label for each site's and each pair's couplings."""
         energies = np.diag(self.hopping.diagonal().real)
-        parts = [_levels(x).ravel() for x in (self.links + energies, self.repulsion)]
+        # Weights are tied if a symmetry keeps a field, or reverses all of it.
+        field = self.spin_field.diagonal().real
+        couplings = self.links + energies, self.repulsion, np.outer(field, field)
+        parts = [_levels(x).ravel() for x in couplings]
         labels = np.unique(parts, axis=1, return_inverse=True)[1]
         return labels.reshape(self.n_sites, -1)
 
