@@ -17,10 +17,11 @@ from netket_irl.engines import ARNN, BACKFLOW
 from netket_irl.engines.backflow.readout import SampledReadout
 from netket_irl.errors import IRLWarning, UnsupportedError
 from netket_irl.hamiltonian import owner
-from netket_irl.hamiltonian.system import CALLER, System
+from netket_irl.hamiltonian.system import CALLER, LATTICE, System
 from netket_irl.models import FermionicARNN, FermionicBackflow, SpinorBackflow
 from netket_irl.properties.fixed_state import FixedState
 from netket_irl.properties.readout import Readout
+from netket_irl.properties.symmetry import LatticeSymmetry
 from netket_irl.refinement.refined import Refined
 from netket_irl.selected_ci.extrapolation import FCIEstimate
 
@@ -141,7 +142,11 @@ class Trained:
     def fixed(self) -> FixedState:
         """The properties, in the caller's orbitals."""
         given = self.system, self.state, self.readout(), self.rotation
-        return FixedState(*given, len(self.driver.stepper.lower_states))
+        # A pinned state has the symmetry that was asked for, and no other.
+        is_averaged = self.system.origin.get(LATTICE) and not self.driver.outcome.pin
+        is_averaged = is_averaged and self.rotation is None
+        symmetry = LatticeSymmetry(self.system if is_averaged else None)
+        return FixedState(*given, len(self.driver.stepper.lower_states), symmetry)
 
 
 def engine_of(model: Any) -> str | None:

@@ -1,5 +1,6 @@
 """A result's density matrices, and the dipoles and transitions that follow."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock import density
 from netket_irl.properties.base import Properties
+from netket_irl.properties.estimates import Estimates
 from netket_irl.properties.fixed_state import require_real_determinants
+from netket_irl.properties.symmetry import ONE_BODY, TWO_BODY
 from netket_irl.properties.transitions import (
     require_same_molecule,
     spin_blocks,
@@ -20,45 +23,60 @@ DEBYE_PER_AU = 2.541746473
 class Densities(Properties):
     """A part of ``Result``."""
 
-    def rdm1(self, *, by_spin: bool = False) -> np.ndarray:
-        """``<p+ q>`` in the active orbitals, summed over spin or as alpha and beta."""
-        both = turned_back(self._fixed.readout.one_body, self._rotation, 2)
-        return both if by_spin else both.sum(axis=0)
+    def rdm1(self, *, by_spin: bool = False, raw: bool = False) -> np.ndarray:
+        """``<p+ q>`` in the active orbitals, summed over spin or as alpha and beta.
 
-    def rdm2(self, *, by_spin: bool = False) -> np.ndarray:
+        A lattice's is averaged over the Hamiltonian's symmetries, unless a momentum or
+        an irrep is pinned. A backflow's is projected, where that pays and is in reach.
+        With `raw` it is the network's own, whose pattern may show stripes.
+        """
+        if projected := self._projected(by_spin, raw):
+            return projected.value
+        both = turned_back(self._fixed.readout.one_body, self._rotation, 2)
+        return self._shown(both, by_spin, raw)
+
+    def rdm2(self, *, by_spin: bool = False, raw: bool = False) -> np.ndarray:
         """``<p+ r+ s q>``, indexed ``[p, q, r, s]`` as in PySCF.
 
         It is summed over spins, or `by_spin` three blocks: alpha-alpha, alpha-beta
-        and beta-beta.
+        and beta-beta. It is averaged as :meth:`rdm1` is, and never projected.
         """
         require_real_determinants(self._fixed.system, "rdm2")
         if by_spin:
-            return spin_blocks(self._fixed, self._fixed, 2)
-        return turned_back(self._fixed.readout.two_body, self._rotation, 4)
+            return self._averaged_two_body(
+                spin_blocks(self._fixed, self._fixed, 2), raw
+            )
+        summed = turned_back(self._fixed.readout.two_body, self._rotation, 4)
+        return self._averaged_two_body(summed, raw)
 
-    def rdm1_error(self, *, by_spin: bool = False) -> np.ndarray:
-        """The error of each element of :meth:`rdm1`.
+    def rdm1_error(self, *, by_spin: bool = False, raw: bool = False) -> np.ndarray:
+        """How far each element of :meth:`rdm1` may be from exact.
 
-        A backflow's is the standard error of its samples. An ARNN's is how far an
-        element may be from FCI's: what the fit changed, a calibrated rule of thumb for
-        the rest, and its range over a degenerate level. It is 0 for an exact, single
-        state.
+        A backflow's joins the standard error of its samples with a calibrated estimate
+        of the model's bias; with `raw` it is the former alone. An ARNN's is what the
+        fit changed, a calibrated rule of thumb for the rest, and its range over a
+        degenerate level. It is 0 for an exact, single state.
         """
-        noise = self._fixed.readout.error_of(
-            1, lambda x: turned_back(x if by_spin else x.sum(0), self._rotation, 2)
+        if projected := self._projected(by_spin, raw):
+            return projected.error
+        noise = self._noise(
+            1,
+            lambda x: self._shown(turned_back(x, self._rotation, 2), by_spin, raw),
+            raw,
         )
-        bias = self._bias(Densities, lambda x: x.rdm1(by_spin=by_spin))
-        return self._fixed.readout.doubt + noise + bias
+        bias = self._bias(Densities, lambda x: x.rdm1(by_spin=by_spin, raw=raw))
+        return self._fixed.doubt + noise + bias
 
-    def rdm2_error(self, *, by_spin: bool = False) -> np.ndarray:
+    def rdm2_error(self, *, by_spin: bool = False, raw: bool = False) -> np.ndarray:
         """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
         require_real_determinants(self._fixed.system, "rdm2")
-        summed = np.asarray if by_spin else density.spin_summed
-        noise = self._fixed.readout.error_of(
-            2, lambda x: turned_back(summed(x), self._rotation, 4)
-        )
-        bias = self._bias(Densities, lambda x: x.rdm2(by_spin=by_spin))
-        return 2 * self._fixed.readout.doubt + noise + bias
+
+        def shown(blocks: np.ndarray) -> np.ndarray:
+            blocks = blocks if by_spin else density.spin_summed(blocks)
+            return self._averaged_two_body(turned_back(blocks, self._rotation, 4), raw)
+
+        bias = self._bias(Densities, lambda x: x.rdm2(by_spin=by_spin, raw=raw))
+        return 2 * self._fixed.doubt + self._noise(2, shown, raw) + bias
 
     def transition_rdm1(
         self, other: "Densities", *, by_spin: bool = False
@@ -78,8 +96,8 @@ class Densities(Properties):
         return blocks if by_spin else density.spin_summed(blocks)
 
     def natural_occupations(self) -> np.ndarray:
-        """The eigenvalues of :meth:`rdm1`, the largest first."""
-        return np.linalg.eigvalsh(self.rdm1())[::-1]
+        """The eigenvalues of the raw :meth:`rdm1`, the largest first."""
+        return np.linalg.eigvalsh(self.rdm1(raw=True))[::-1]
 
     def dipole(self) -> np.ndarray:
         """The dipole moment in debye, about the origin, with nuclei and core."""
@@ -89,11 +107,9 @@ class Densities(Properties):
         """The errors of :meth:`dipole`, meant as :meth:`rdm1_error` is."""
         positions = DEBYE_PER_AU * self._positions
         widths = np.ptp(np.linalg.eigvalsh(positions), axis=1)
-        noise = self._fixed.readout.error_of(
-            1, partial(np.einsum, "xpq,spq->x", positions)
-        )
+        noise = self._noise(1, partial(np.einsum, "xpq,spq->x", positions))
         bias = self._bias(Densities, lambda x: x.dipole(), unit=widths)
-        return self._fixed.readout.doubt * widths / 2 + noise + bias
+        return self._fixed.doubt * widths / 2 + noise + bias
 
     def transition_dipole(self, other: "Densities") -> np.ndarray:
         """``<self|dipole|other>`` in debye. Its overall sign is arbitrary."""
@@ -112,6 +128,29 @@ class Densities(Properties):
         moment = self.transition_dipole(other) / DEBYE_PER_AU
         gap = other._fixed.readout.energy.value - self._fixed.readout.energy.value
         return float(2 / 3 * gap * (moment @ moment))
+
+    def _noise(self, rank: int, linear: Callable, raw: bool = False) -> np.ndarray:
+        readout = self._fixed.readout
+        return readout.error_of(rank, linear) * (1 if raw else readout.widening)
+
+    def _projected(self, by_spin: bool, raw: bool) -> Estimates | None:
+        found = None if raw else self._fixed.correlations.projected_one_body()
+        return found and found.map(lambda x: self._shown(x, by_spin, raw))
+
+    def _shown(self, both: np.ndarray, by_spin: bool, raw: bool) -> np.ndarray:
+        """One-body matrices ``[..., spin, p, q]``, as they were asked for."""
+        symmetry = self._fixed.symmetry
+        if not by_spin:
+            both = both.sum(axis=-3)
+        elif symmetry.flips_spins and not raw:
+            both = (both + np.flip(both, -3)) / 2
+        return both if raw else symmetry.averaged(both, ONE_BODY)
+
+    def _averaged_two_body(self, matrix: np.ndarray, raw: bool) -> np.ndarray:
+        symmetry = self._fixed.symmetry
+        if matrix.ndim == 5 and symmetry.flips_spins and not raw:
+            matrix = (matrix + matrix[::-1].transpose(0, 3, 4, 1, 2)) / 2
+        return matrix if raw else symmetry.averaged(matrix, TWO_BODY)
 
     @property
     def _rotation(self) -> np.ndarray | None:
@@ -134,11 +173,11 @@ class Densities(Properties):
         """Those of the natural orbitals' occupations, with the orbitals held fixed."""
         readout = self._fixed.readout
         orbitals = np.linalg.eigh(readout.one_body.sum(axis=0))[1][:, ::-1]
-        noise = readout.error_of(
+        noise = self._noise(
             1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
         )
         bias = self._bias(Densities, lambda x: x.natural_occupations(), is_linear=False)
-        return readout.doubt + noise + bias
+        return self._fixed.doubt + noise + bias
 
     def _transition(self, ket: "Densities", rank: int) -> np.ndarray:
         require_real_determinants(self._fixed.system, "A transition")

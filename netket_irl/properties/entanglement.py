@@ -17,12 +17,10 @@ from netket_irl.properties.readout import Readout
 
 # Up to so many determinants, turning the whole CI array is the quicker way.
 LARGEST_TURNED = 20_000_000
-# The doubt of an entropy, over that of a density matrix.
-DOUBT_FACTOR = 2
 
 
 class Entanglement:
-    """Values with their errors, in natural logarithms.
+    """Values with their standard errors, in natural logarithms.
 
     Args:
         state: The network.
@@ -48,8 +46,7 @@ class Entanglement:
         chances = np.stack(
             [1 - up - down + both, up - both, down - both, both], axis=-1
         )
-        values, errors = _jackknife(chances, _entropy)
-        return values, errors + DOUBT_FACTOR * self._readout.doubt
+        return _jackknife(chances, _entropy)
 
     @cached_property
     def information(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +55,6 @@ class Entanglement:
         densities = self._sampled() if self._correlations.is_direct else self._summed()
         for p, q in combinations(range(self._n), 2):
             values[p, q], errors[p, q] = _jackknife(densities(p, q), _information)
-            errors[p, q] += DOUBT_FACTOR * self._readout.doubt
         return values + values.T, errors + errors.T
 
     def _sampled(self) -> Callable[[int, int], np.ndarray]:

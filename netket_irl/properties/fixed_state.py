@@ -9,12 +9,18 @@ import numpy as np
 
 from netket_irl.chemistry import linear
 from netket_irl.fock import ci_array
-from netket_irl.hamiltonian.system import CALLER, System
+from netket_irl.hamiltonian.system import CALLER, LATTICE, System
 from netket_irl.properties.correlations import Correlations
 from netket_irl.properties.degeneracy import Degeneracy
 from netket_irl.properties.entanglement import Entanglement
 from netket_irl.properties.readout import ListedReadout, Readout
+from netket_irl.properties.symmetry import LatticeSymmetry
 from netket_irl.selected_ci.eigenstates import SparseState
+
+# The share of a listed state's doubt that holds on a lattice, where all sites share
+# the error: on a cut set, and on a whole sector, whose Ritz vector shows the truth.
+# See examples/benchmarks/lattice_errors.py.
+CUT_DOUBT, WHOLE_DOUBT = 0.1, 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,7 @@ class FixedState:
         readout: The engine's values, in those orbitals.
         rotation: Those orbitals as columns over the caller's, if they differ.
         index: The number of states below this one.
+        symmetry: What its sites' properties are averaged over.
     """
 
     system: System
@@ -34,12 +41,22 @@ class FixedState:
     readout: Readout
     rotation: np.ndarray | None
     index: int
+    symmetry: LatticeSymmetry
     _by_samples: dict = field(default_factory=dict, init=False)
 
     @property
     def space(self) -> tuple[int, tuple[int, int]]:
         """The numbers of orbitals, and of alpha and beta electrons."""
         return self.system.integrals.n_orbitals, self.system.n_electrons
+
+    @property
+    def doubt(self) -> float:
+        """How far a listed state's density may be from exact, beside the fit's part."""
+        if not (doubt := self.readout.doubt) or not self.system.origin.get(LATTICE):
+            return doubt
+        details = self.readout.details()
+        is_whole = details["set_size"] == details["sector_size"]
+        return doubt * (WHOLE_DOUBT if is_whole else CUT_DOUBT)
 
     @property
     def correlations(self) -> Correlations:
@@ -55,7 +72,7 @@ class FixedState:
     def _sampled(self) -> tuple[Correlations, Entanglement]:
         if (count := getattr(self.state, "n_samples", 0)) not in self._by_samples:
             given = self.state, self.readout, self.rotation
-            own = Correlations(*given)
+            own = Correlations(*given, self.symmetry)
             self._by_samples[count] = own, Entanglement(*given, own)
         return self._by_samples[count]
 

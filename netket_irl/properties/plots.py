@@ -6,27 +6,24 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from netket_irl.montecarlo.sums import standard_error
 from netket_irl.properties import correlations
 
 CORRELATIONS = {
     "spin": r"$\langle S_p \cdot S_q \rangle$",
     "charge": r"$\langle \delta n_p \, \delta n_q \rangle$",
+    "pair": r"$\langle \Delta^\dagger_p \Delta_q \rangle$",
 }
 # In square points: what the dots of a map share, so that they nearly touch.
 MAP_AREA = 12_000
 
 
-def correlation_figure(estimates: dict[str, np.ndarray], graph: Any) -> Figure:
-    """For each kind its matrix; with positions, its decay and its structure factor."""
+def correlation_figure(panels: dict[str, tuple], graph: Any) -> Figure:
+    """From each kind's matrix, its errors and, with positions, its structure factor."""
     n_columns = 3 if correlations.has_positions(graph) else 1
-    figure = Figure(figsize=(4 * n_columns, 3.2 * len(estimates)), layout="constrained")
-    rows = figure.subplots(len(estimates), n_columns, squeeze=False)
-    for axes, (kind, values) in zip(rows, estimates.items()):
-        limit, label = (
-            np.abs(mean := values.mean(axis=0)).max() or 1,
-            CORRELATIONS[kind],
-        )
+    figure = Figure(figsize=(4 * n_columns, 3.2 * len(panels)), layout="constrained")
+    rows = figure.subplots(len(panels), n_columns, squeeze=False)
+    for axes, (kind, (mean, errors, factor)) in zip(rows, panels.items()):
+        limit, label = np.abs(mean).max() or 1, CORRELATIONS[kind]
         figure.colorbar(axes[0].imshow(mean, "RdBu_r", vmin=-limit, vmax=limit))
         axes[0].set(title=label, xlabel="q", ylabel="p")
         for axis in (axes[0].xaxis, axes[0].yaxis):
@@ -35,12 +32,11 @@ def correlation_figure(estimates: dict[str, np.ndarray], graph: Any) -> Figure:
             continue
         distances = graph.distances_euclidean().round(6)
         shells = np.unique(distances)
-        means = np.transpose([values[:, distances == x].mean(axis=1) for x in shells])
-        errors = standard_error(means)
+        means = [[y[distances == x].mean() for x in shells] for y in (mean, errors)]
         axes[1].axhline(0, color="black", linewidth=0.8)
-        axes[1].errorbar(shells, means.mean(axis=0), errors, fmt="o", markersize=4)
+        axes[1].errorbar(shells, *means, fmt="o", markersize=4)
         axes[1].set(title=f"{label}, mean over pairs", xlabel="distance")
-        _draw_factor(axes[2], *correlations.structure_factor(values, graph))
+        _draw_factor(axes[2], *factor)
         axes[2].set_title(f"{kind} structure factor")
     return figure
 

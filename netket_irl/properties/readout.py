@@ -18,6 +18,17 @@ class Measured(NamedTuple):
     error: float
 
 
+class Walkers(NamedTuple):
+    """A projection's samples ``[estimate, sample, mode]``.
+
+    The `mixed` ones follow the network times the projected state, and those that were
+    `carried` forward follow that state's square.
+    """
+
+    mixed: np.ndarray
+    carried: np.ndarray
+
+
 class Readout(abc.ABC):
     """The properties of one setting of the parameters, in the network's orbitals.
 
@@ -25,9 +36,11 @@ class Readout(abc.ABC):
 
     Attributes:
         is_listed: Whether `vector` is at hand, and need not be listed first.
+        is_complex: Whether the amplitudes are.
+        n_samples: Those behind :meth:`estimates`.
     """
 
-    is_listed = True
+    is_listed, is_complex, n_samples = True, False, 0
 
     @property
     @abc.abstractmethod
@@ -70,6 +83,20 @@ class Readout(abc.ABC):
             return np.sqrt(squares / (count * (count - 1)))
         n = self.one_body.shape[-1]
         return np.abs(linear(np.zeros((rank + 1, *(n,) * (2 * rank)))))
+
+    @property
+    def admixture(self) -> float:
+        """A sampled property's likely bias, over the spread of its local values."""
+        return 0.0
+
+    @property
+    def widening(self) -> float:
+        """The factor that adds that bias to :meth:`error_of`."""
+        return float(np.hypot(1, self.admixture * self.n_samples**0.5))
+
+    def walkers(self, effort: float) -> Walkers | None:
+        """Those of a projection, if one is within so many times the usual reach."""
+        return None
 
     @property
     def doubt(self) -> float:

@@ -59,10 +59,21 @@ def test_properties_and_their_bars_are_in_the_callers_orbitals():
 
     ones, twos = map(np.array, fci.direct_spin1.make_rdm12s(vector, *given.space))
     one, two = fci.direct_spin1.make_rdm12(vector, *given.space)
-    assert_honest(result.rdm1(), one, result.rdm1_error())
-    assert_honest(result.rdm1(by_spin=True), ones, result.rdm1_error(by_spin=True))
-    assert_honest(result.rdm2(), two, result.rdm2_error())
-    assert_honest(result.rdm2(by_spin=True), twos, result.rdm2_error(by_spin=True))
+    assert_honest(result.rdm1(), one, result.rdm1_error(raw=True))
+    assert_honest(
+        result.rdm1(by_spin=True), ones, result.rdm1_error(by_spin=True, raw=True)
+    )
+    assert_honest(result.rdm2(), two, result.rdm2_error(raw=True))
+    assert_honest(
+        result.rdm2(by_spin=True), twos, result.rdm2_error(by_spin=True, raw=True)
+    )
+    ground = given.ground()[1].reshape(result.shape)
+    exact = fci.direct_spin1.make_rdm12(ground, *given.space)
+    for name, matrix in zip(("rdm1", "rdm2"), exact):
+        true = abs(getattr(result, name)() - matrix)
+        stated = getattr(result, f"{name}_error")()
+        assert np.mean(true <= 2 * stated + 1e-6) > 0.9
+        assert np.median(stated) < 4 * np.median(true)
     traced = np.einsum("pqrr->pq", result.rdm2())
     np.testing.assert_allclose(traced, 6 * result.rdm1(), atol=1e-6)
 
@@ -85,7 +96,9 @@ def test_drawn_double_excitations_are_unbiased_on_a_driver_of_ones_own(monkeypat
     )
     vector, space = vector_of(state, molecule), Exact(molecule).space
     twos = np.array(fci.direct_spin1.make_rdm12s(vector, *space)[1])
-    assert_honest(result.rdm2(by_spin=True), twos, result.rdm2_error(by_spin=True))
+    assert_honest(
+        result.rdm2(by_spin=True), twos, result.rdm2_error(by_spin=True, raw=True)
+    )
     assert (result.model, result.model_reason) == ("backflow", None)
 
 

@@ -15,6 +15,7 @@ from netket_irl.properties import correlations
 
 GRAPH = nk.graph.Grid([2, 3], pbc=False)
 HUBBARD = lattice_operator(GRAPH, (3, 2), u=4.0, v=0.5, field=0.7)
+RAW = {"raw": True}
 
 
 @cache
@@ -38,10 +39,10 @@ def exact_correlations(vector, n):
 
 
 def require_within_errors(result, vector, largest_error):
-    plain = {"connected": False}
+    plain = RAW | {"connected": False}
     found = [
-        (result.spin_correlations(), result.spin_correlations_error()),
-        (result.charge_correlations(), result.charge_correlations_error()),
+        (result.spin_correlations(**RAW), result.spin_correlations_error(**RAW)),
+        (result.charge_correlations(**RAW), result.charge_correlations_error(**RAW)),
         (
             result.charge_correlations(**plain),
             result.charge_correlations_error(**plain),
@@ -60,22 +61,22 @@ def test_correlations_and_structure_factors_are_the_states(model, largest_error)
     exact = require_within_errors(result, fock_vector(result.state), largest_error)
     apart = GRAPH.positions[:, None] - GRAPH.positions
     for kind, matrix in zip(("spin", "charge"), exact):
-        momenta, values, errors = result.structure_factor(kind)
+        momenta, values, errors = result.structure_factor(kind, **RAW)
         expected = [(np.cos(apart @ k) * matrix).sum() / 6 for k in momenta]
         assert (np.abs(values - expected) <= 5 * errors + 1e-5).all()
     np.testing.assert_allclose(momenta[4], [np.pi, 2 * np.pi / 3])
-    assert result.structure_factor("charge", momenta[4]).values == pytest.approx(
-        values[4]
-    )
+    single = result.structure_factor("charge", momenta[4], **RAW)
+    assert single.values == pytest.approx(values[4])
 
 
 def test_drawn_exchanges_have_no_bias_and_more_samples_less_noise(monkeypatch):
     result = solved("backflow")
-    before, count = result.charge_correlations_error().mean(), result.state.n_samples
+    before = result.charge_correlations_error(**RAW).mean()
+    count = result.state.n_samples
     monkeypatch.setattr(correlations, "EXCHANGES_PER_SITE", 0.3)
     result.state.n_samples = 16384
     require_within_errors(result, fock_vector(result.state), 0.03)
-    assert result.charge_correlations_error().mean() < 0.7 * before
+    assert result.charge_correlations_error(**RAW).mean() < 0.7 * before
     result.state.n_samples = count
 
 
@@ -107,7 +108,7 @@ def test_a_reopened_result_plots_with_its_graph(tmp_path):
     np.testing.assert_allclose(dots.get_array(), result.structure_factor("spin").values)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     for arguments, words in [
-        (("pair",), "'spin' or"),
+        (("current",), "'charge' or 'pair'"),
         (("spin", [0, 0, 0]), "row of 2"),
     ]:
         with pytest.raises(InputError, match=words):
@@ -156,8 +157,8 @@ def test_a_reopened_lattice_under_a_flux_gives_its_states_properties(numbers, tm
         require_within_errors(result, vector, 0.05)
     else:
         exact = exact_correlations(np.kron(vector, np.eye(32)[0]), 5)[1]
-        distance = np.abs(result.charge_correlations() - exact)
-        assert (distance < 5 * result.charge_correlations_error()).all()
+        distance = np.abs(result.charge_correlations(**RAW) - exact)
+        assert (distance < 5 * result.charge_correlations_error(**RAW)).all()
         with pytest.raises(UnsupportedError, match="Spinless"):
             result.spin_correlations()
     hop = nk.operator.FermionOperator2nd(operator.hilbert, ["0^ 1"])

@@ -9,6 +9,7 @@ import numpy as np
 
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Ending, digest_of
+from netket_irl.engines.backflow.bias import admixture, projected_walkers
 from netket_irl.errors import UnsupportedError
 from netket_irl.fock import density
 from netket_irl.fock.determinants import WORD_BITS, to_words
@@ -21,7 +22,7 @@ from netket_irl.models import SpinorBackflow
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.energy import fresh_samples, sample_energy
 from netket_irl.montecarlo.sums import standard_error
-from netket_irl.properties.readout import Measured, Readout
+from netket_irl.properties.readout import Measured, Readout, Walkers
 from netket_irl.properties.sampled_density import SampleBlock
 from netket_irl.selected_ci.eigenstates import SparseState
 
@@ -67,11 +68,12 @@ class SampledReadout(Readout):
         # A sample's single excitations, spin swaps and sweep take about n^2 amplitudes.
         cost, fewest = self._state.hilbert.n_orbitals**2, FEWEST_SAMPLES
         if isinstance(model := self._state.model, SpinorBackflow):
+            self.is_complex = model.form.is_complex
             cost *= model.form.images.shape[0]
             fewest = min(fewest, LEAST_AMPLITUDES // cost)
         count = min(budget, MOST_AMPLITUDES) // cost
-        self._n_samples = min(max(count, fewest, 1), MOST_SAMPLES)
-        self.n_amplitudes = cost * self._n_samples
+        self.n_samples = min(max(count, fewest, 1), MOST_SAMPLES)
+        self.n_amplitudes = cost * self.n_samples
 
     @property
     def _ending(self) -> Ending:
@@ -100,12 +102,12 @@ class SampledReadout(Readout):
         return reduce(np.add, self.estimates(2)) / N_BLOCKS
 
     def estimates(self, rank: int) -> Iterator[np.ndarray]:
-        most = DOUBLES_PER_BLOCK // self._n_samples
+        most = DOUBLES_PER_BLOCK // self.n_samples
         if rank == 2:
             self._require_plain("A two-body matrix")
         for block in self._blocks:
             matrix = block.one_body() if rank == 1 else block.two_body(most)
-            yield matrix if self._is_complex else matrix.real
+            yield matrix if self.is_complex else matrix.real
 
     @property
     def vector(self) -> SparseState:
@@ -131,17 +133,19 @@ class SampledReadout(Readout):
             "sector_size": math.prod(math.comb(hilbert.n_orbitals, k) for k in numbers),
         }
 
-    @property
-    def _is_complex(self) -> bool:
-        model = self._state.model
-        return isinstance(model, SpinorBackflow) and model.form.is_complex
+    @cached_property
+    def admixture(self) -> float:  # type: ignore[override]
+        return admixture(self._driver, self._ending)
+
+    def walkers(self, effort: float) -> Walkers | None:
+        return projected_walkers(self._driver, effort)
 
     @property
     def _is_plain(self) -> bool:
         """Whether its amplitudes are real, and its determinants fit two words."""
         hilbert = self._state.hilbert
         is_narrow = bool(hilbert.spin) and hilbert.n_orbitals <= WORD_BITS
-        return is_narrow and not self._is_complex
+        return is_narrow and not self.is_complex
 
     def _require_plain(self, what: str) -> None:
         if not self._is_plain:
@@ -183,6 +187,6 @@ class SampledReadout(Readout):
         """Whole chains, or long runs of one, so that the blocks are independent."""
         state, n_chains = self._state, self._state.sampler.n_chains
         unit = int(np.lcm(n_chains, N_BLOCKS))
-        length = -(-self._n_samples // unit) * unit // n_chains
+        length = -(-self.n_samples // unit) * unit // n_chains
         blocks = fresh_samples(state, length).reshape(N_BLOCKS, -1, state.hilbert.size)
         return [SampleBlock(x, self._log_psi, state.hilbert.n_orbitals) for x in blocks]
