@@ -1,4 +1,4 @@
-"""Checks of the plain numbers that a caller gives."""
+"""Checks of the plain values that a caller gives."""
 
 import operator
 from numbers import Real
@@ -20,10 +20,16 @@ def whole_number(name: str, value: Any) -> int:
         raise InputError(f"{name} must be an integer, got {value!r}.") from None
 
 
-def require_size(name: str, value: Any) -> None:
-    """Refuse a size below 1. One that is too large is left to the check of memory."""
-    if whole_number(name, value) < 1:
-        raise InputError(f"{name} must be an integer >= 1, got {value!r}.")
+def require_size(name: str, value: Any, least: int = 1) -> None:
+    """Refuse too small a size. One that is too large is left to the check of memory."""
+    if whole_number(name, value) < least:
+        raise InputError(f"{name} must be an integer >= {least}, got {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {choices}, got {value!r}.")
 
 
 def checked_count(name: str, value: Any, least: int) -> int:

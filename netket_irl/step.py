@@ -11,6 +11,7 @@ from netket.stats import Stats
 from netket.utils import timing
 from netket.vqs import VariationalState
 
+from netket_irl.arguments import require_choice, require_size
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.lanczos import LanczosResult, plain_lanczos, restarted_lanczos
 from netket_irl.lanczos.factorization import Matvec, Vector
@@ -65,9 +66,8 @@ class StepOptions:
             raise InputError(
                 f"adaptive_samples must be a bool, got {self.adaptive_samples!r}."
             )
-        size = self.chunk_size_bwd
-        if size is not None and not (isinstance(size, int | np.integer) and size > 0):
-            raise InputError(f"chunk_size_bwd must be an integer > 0, got {size!r}.")
+        if self.chunk_size_bwd is not None:
+            require_size("chunk_size_bwd", self.chunk_size_bwd)
 
     @timing.timed(name="eigensolver")
     def solve(
@@ -85,12 +85,6 @@ class StepOptions:
         return restarted_lanczos(
             matvec, start, m=KRYLOV_SIZE, tolerance=tolerance, max_products=max_products
         )
-
-
-def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    """Refuse a value that is not one of `choices`."""
-    if value not in choices:
-        raise InputError(f"{name} must be one of {choices}, got {value!r}.")
 
 
 @dataclass(frozen=True)

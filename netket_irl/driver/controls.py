@@ -1,37 +1,28 @@
 """The user's settings for the steps, some of which may follow a schedule."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from netket_irl.arguments import require_choice
 from netket_irl.errors import InputError
-from netket_irl.step import (
-    METHODS,
-    Eigensolver,
-    Equations,
-    StepOptions,
-    require_choice,
-)
+from netket_irl.step import METHODS, StepOptions
 
 Scheduled = float | Callable[[int], Any] | None
 # Those of VMC_SR's keywords that only some kinds of step have a use for.
 OPTIONAL = ("momentum", "mode", "chunk_size_bwd")
 
 
-@dataclass(frozen=True)
-class Controls:
-    """The arguments of :class:`netket_irl.driver.VMC_IRL` that shape its steps."""
+@dataclass
+class Controls(StepOptions):
+    """The options as they were given, schedules and all, with the kind of step."""
 
-    method: str = "auto"
-    diag_shift: Scheduled = None
-    eigensolver: Eigensolver = "restarted"
-    equations: Equations = "bordered"
-    momentum: Scheduled = None
+    diag_shift: Scheduled = None  # type: ignore[assignment]
+    momentum: Scheduled = None  # type: ignore[assignment]
     mode: Any = None
-    chunk_size_bwd: int | None = None
-    adaptive_samples: bool = True
+    method: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("auto", *METHODS))
@@ -39,16 +30,12 @@ class Controls:
 
     def at(self, step_count: int) -> StepOptions:
         """The options of one step, checked."""
-        return StepOptions(
-            _number("diag_shift", self.diag_shift, step_count),
-            self.eigensolver,
-            self.equations,
-            _number("momentum", self.momentum, step_count),
-            # NetKet's own mode objects print as their names.
-            None if self.mode is None else str(self.mode),
-            self.chunk_size_bwd,
-            self.adaptive_samples,
-        )
+        given = {entry.name: getattr(self, entry.name) for entry in fields(StepOptions)}
+        for name in ("diag_shift", "momentum"):
+            given[name] = _number(name, given[name], step_count)
+        # NetKet's own mode objects print as their names.
+        given["mode"] = None if self.mode is None else str(self.mode)
+        return StepOptions(**given)
 
     @property
     def optional_names(self) -> list[str]:

@@ -65,11 +65,11 @@ class IRL:
     ) -> None:
         self._hamiltonian = hamiltonian
         self._controls = Controls(
-            method,
             diag_shift,
             eigensolver,
             equations,
             adaptive_samples=adaptive_samples,
+            method=method,
         )
         self._state: Any = None
         self._report: dict[str, float] = {}

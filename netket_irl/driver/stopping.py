@@ -6,6 +6,7 @@ import netket as nk
 import numpy as np
 from netket.utils import struct
 
+from netket_irl.arguments import require_size
 from netket_irl.driver.auditing import Auditor
 from netket_irl.errors import InputError
 
@@ -58,8 +59,7 @@ class PlateauStopping(nk.callbacks.AbstractCallback, mutable=True):  # type: ign
     _auditor: Auditor = struct.field(pytree_node=False, serialize=False)
 
     def __init__(self, window: int = 50, tolerance: float = 0.0) -> None:
-        if not isinstance(window, int | np.integer) or window < 2:
-            raise InputError(f"window must be an integer >= 2, got {window!r}.")
+        require_size("window", window, least=2)
         if not isinstance(tolerance, int | float | np.floating) or not tolerance >= 0:
             raise InputError(f"tolerance must be a number >= 0, got {tolerance!r}.")
         self.window, self.tolerance = int(window), float(tolerance)

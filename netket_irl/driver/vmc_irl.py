@@ -13,6 +13,7 @@ import optax
 from netket.utils import struct, timing
 
 from netket_irl import _netket_private as private
+from netket_irl.arguments import require_size
 from netket_irl.distributed import is_distributed
 from netket_irl.driver import checkpoint as checkpoints
 from netket_irl.driver.auditing import AuditAtTheEnd, Auditor
@@ -122,7 +123,6 @@ class VMC_IRL(StoredDriver):
         on_the_fly: bool | None = None,
     ) -> None:
         controls = Controls(
-            method,
             diag_shift,
             eigensolver,
             equations,
@@ -130,6 +130,7 @@ class VMC_IRL(StoredDriver):
             mode,
             chunk_size_bwd,
             adaptive_samples,
+            method=method,
         )
         _check_warmup(warmup_steps, optimizer)
         state = variational_state
@@ -348,8 +349,7 @@ class VMC_IRL(StoredDriver):
 
 
 def _check_warmup(warmup_steps: int, optimizer: Any) -> None:
-    if not isinstance(warmup_steps, int | np.integer) or warmup_steps < 0:
-        raise InputError(f"warmup_steps must be an integer >= 0, got {warmup_steps}.")
+    require_size("warmup_steps", warmup_steps, least=0)
     if warmup_steps and optimizer is None:
         raise InputError("warmup_steps needs an optimizer, such as Sgd(0.01).")
     is_optax = hasattr(optimizer, "init") and hasattr(optimizer, "update")

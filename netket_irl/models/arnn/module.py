@@ -11,7 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from netket_irl import archive
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.arguments import require_choice, require_size
+from netket_irl.errors import UnsupportedError
 from netket_irl.fock.sector import FORBIDDEN, Sector
 from netket_irl.models.arnn import sizing
 from netket_irl.models.arnn.layout import DenseLayout
@@ -74,7 +75,7 @@ class FermionicARNN(nn.Module):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _n_outputs(self.head)
+        require_choice("head", self.head, tuple(N_OUTPUTS))
         _ = self.layout
 
     @classmethod
@@ -99,11 +100,10 @@ class FermionicARNN(nn.Module):
             head: ``"signed"`` or ``"polar"``.
             state: Which state to prepare for; 0 is the ground state.
         """
-        n_outputs = _n_outputs(head)
-        if not isinstance(state, int | np.integer) or state < 0:
-            raise InputError(f"state must be an integer >= 0, got {state!r}.")
+        require_choice("head", head, tuple(N_OUTPUTS))
+        require_size("state", state, least=0)
         problem = molecule._problem_for(state)
-        own = sizing.layout_for_state(problem, state, n_parameters, n_outputs)
+        own = sizing.layout_for_state(problem, state, n_parameters, N_OUTPUTS[head])
         layout = DenseLayout.from_dict(archive.shared(own.to_dict()))
         return cls(molecule.hilbert, n_parameters, head, layout)
 
@@ -157,12 +157,6 @@ class FermionicARNN(nn.Module):
             flip = jax.random.bernoulli(keys[1], shape=(n_samples, 1))
             drawn = jnp.where(flip, jnp.hstack([beta, alpha]), drawn)
         return drawn
-
-
-def _n_outputs(head: str) -> int:
-    if head not in N_OUTPUTS:
-        raise InputError(f"head must be 'signed' or 'polar', got {head!r}.")
-    return N_OUTPUTS[head]
 
 
 @lru_cache(maxsize=32)
