@@ -35,10 +35,10 @@ class Estimate(NamedTuple):
     leak: float
 
 
-def exits(tree: SetTree, conditionals: list[np.ndarray]) -> Iterator[np.ndarray]:
+def exits(network: TreeNetwork, tree: SetTree) -> Iterator[np.ndarray]:
     """Level by level, the amplitude that leaves the set at each prefix and outcome."""
     above = np.ones(1)
-    for level, own in zip(tree.levels, conditionals):
+    for level, own in zip(tree.levels, network.conditionals(tree)):
         amplitudes = above[:, None] * own
         above = amplitudes.ravel()[level.edges]
         amplitudes.ravel()[level.edges] = 0
@@ -59,11 +59,10 @@ def expectation(
     ``<O> = c + 2 <r|O|s> + <r|O - c|r>``. Only ``r`` is sampled, by drawing where a
     path leaves the tree, so even a leak of 1e-10 gets all the samples.
     """
-    conditionals = network.conditionals(tree)
-    vector = tree.to_vector(tree.descend(conditionals)[-1])
+    vector = network.on_tree(tree)
     on_set = matrix.offset + matrix.quotient(vector)
     leak, totals = 0.0, []
-    for amplitudes in exits(tree, conditionals):
+    for amplitudes in exits(network, tree):
         leak += float(np.vdot(amplitudes, amplitudes))
         totals.append(_odds(amplitudes).sum())
     if not leak > 0 or operator is None:
@@ -102,7 +101,7 @@ def _sample_leak(
     """Basis states outside the tree, and the probability of drawing each."""
     counts = random.multinomial(n_samples, totals / totals.sum())
     prefixes, chances = [], []
-    for index, amplitudes in enumerate(exits(tree, network.conditionals(tree))):
+    for index, amplitudes in enumerate(exits(network, tree)):
         if counts[index]:
             odds = _odds(amplitudes)
             drawn = random.choice(len(odds), counts[index], p=odds / totals[index])

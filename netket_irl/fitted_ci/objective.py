@@ -60,9 +60,7 @@ class Objective:
         remainder = vector - (pair.vector @ vector) * pair.vector
         kept = project(remainder)
         image = project(matrix @ kept - pair.value * kept) / matrix.scale
-        leaving = zip(
-            exits(self.tree, network.conditionals(self.tree)), self.exit_costs
-        )
+        leaving = zip(exits(network, self.tree), self.exit_costs)
         outside = sum(np.vdot(amplitudes**2, costs) for amplitudes, costs in leaving)
         gap = float(remainder @ (image + remainder - kept) + outside)
         return gap if np.isfinite(gap) else np.inf

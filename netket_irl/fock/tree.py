@@ -12,13 +12,11 @@ class Level(NamedTuple):
 
     Attributes:
         example: For each prefix, a determinant that begins with it.
-        state: Its state in the sector's automaton.
         allowed: Which of the four outcomes the sector allows next.
         edges: ``4 * prefix + outcome`` for each prefix of the next level.
     """
 
     example: np.ndarray
-    state: np.ndarray
     allowed: np.ndarray
     edges: np.ndarray
 
@@ -45,25 +43,10 @@ class PrefixTree:
             begins = np.append(True, edge[1:] != edge[:-1])
             following = table[state]
             self.levels.append(
-                Level(self.leaves[first], state, following != FORBIDDEN, edge[begins])
+                Level(self.leaves[first], following != FORBIDDEN, edge[begins])
             )
             first, prefix = np.flatnonzero(begins), np.cumsum(begins) - 1
             state = following.ravel()[edge[begins]]
-
-    def descend(self, conditionals: list[np.ndarray]) -> list[np.ndarray]:
-        """The product of conditionals down to each prefix, the full length included."""
-        products = [np.ones(1)]
-        for level, values in zip(self.levels, conditionals):
-            products.append(
-                products[-1][level.edges >> 2] * values.ravel()[level.edges]
-            )
-        return products
-
-    def to_determinants(self, on_leaves: np.ndarray) -> np.ndarray:
-        """Values on the leaves, in the order in which the determinants were given."""
-        result = np.empty_like(on_leaves)
-        result[self.leaves] = on_leaves
-        return result
 
     def by_outcome(self, level: int, on_children: np.ndarray) -> np.ndarray:
         """The children's values as ``(prefixes, 4)``, with 0 for an absent child."""

@@ -78,10 +78,6 @@ class SetTree(PrefixTree):
         """The inputs of a level's prefixes, or of some of them, as bytes."""
         return self._inputs[self.levels[level].example[which], : 1 + 2 * level]
 
-    def to_vector(self, on_leaves: np.ndarray) -> np.ndarray:
-        """Coefficients of the basis states, from the network's amplitudes."""
-        return self.to_determinants(on_leaves * self.sign)
-
 
 class TreeNetwork(abc.ABC):
     """What follows from a network's conditionals, however it computes them."""
@@ -124,7 +120,11 @@ class TreeNetwork(abc.ABC):
 
     def on_tree(self, tree: SetTree) -> np.ndarray:
         """The coefficients of the tree's basis states."""
-        return tree.to_vector(tree.descend(self.conditionals(tree))[-1])
+        products, vector = np.ones(1), np.empty(len(tree.leaves))
+        for level, values in zip(tree.levels, self.conditionals(tree)):
+            products = products[level.edges >> 2] * values.ravel()[level.edges]
+        vector[tree.leaves] = products * tree.sign
+        return vector
 
     def amplitudes(self, keys: np.ndarray) -> np.ndarray:
         """The amplitudes of any determinants with the right particle numbers."""
