@@ -14,10 +14,10 @@ from netket_irl.hamiltonian.system import (
     symmetrised,
     with_exact_zeros,
 )
-from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.probe import Candidate
 from netket_irl.selected_ci.problem import Problem
+from netket_irl.selected_ci.space import Space
 
 # A rough vector is enough: an error in the orbitals costs compactness, not accuracy.
 ROUGH_SIZE, ROUGH_TOLERANCE = 8_000, 1e-4
@@ -140,14 +140,8 @@ def _rough_density(problem: Problem, candidates: Sequence[Candidate]) -> np.ndar
         sector, solution = candidate.sector, candidate.solution
         if len(solution.matrix.keys) < min(ROUGH_SIZE, sector.size):
             lower = [x for x, c in zip(states, candidates) if c.sector == sector]
-            solution = selection.grow(
-                problem.integrals,
-                sector,
-                Constraints(problem.total_spin, lower),
-                solution,
-                ROUGH_SIZE,
-                ROUGH_TOLERANCE,
-            )
+            space = Space(sector, Constraints(problem.total_spin, lower), problem)
+            solution = space.grow(solution, ROUGH_SIZE, ROUGH_TOLERANCE)
         states.append(solution.state)
         density += one_body_density(*sector.expand(*solution.state), n).sum(axis=0)
     return density / len(states)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -125,23 +126,12 @@ class RitzPair(NamedTuple):
 
 
 def lowest_state(
-    matrix: SetMatrix,
-    start: np.ndarray,
-    project: Projector,
-    *,
-    tolerance: float = 1e-12,
-    solve: Solver = restarted_lanczos,
+    matrix: SetMatrix, start: np.ndarray, project: Projector, solve: Solver
 ) -> RitzPair:
     """Run Lanczos from `start`, which must not vanish under the projector."""
     start = project(start)
     shift = matrix.quotient(start)
-
-    def product(vector: np.ndarray) -> np.ndarray:
-        kept = project(vector)
-        # What the projector removes sits above the start, where it is never chosen.
-        return project(matrix @ kept - shift * kept) + matrix.scale * (vector - kept)
-
-    found = solve(product, start, tolerance=tolerance)
+    found = solve(partial(_shifted, matrix, project, shift), start)
     return RitzPair(
         shift + float(found.values[0]),
         found.vectors[0],
@@ -206,17 +196,19 @@ def nearest_state(
     return RitzPair(value, vector, residual, n_products, converged)
 
 
+def _shifted(
+    matrix: SetMatrix, project: Map, value: float, vector: np.ndarray
+) -> np.ndarray:
+    """The product with ``H - value``."""
+    kept = project(vector)
+    # What the projector removes sits above the value, where it is never chosen.
+    return project(matrix @ kept - value * kept) + matrix.scale * (vector - kept)
+
+
 def _scaled(matrix: SetMatrix, project: Map, value: float) -> tuple[np.ndarray, Map]:
     """``D``, and the product with ``D (H - value) D``."""
     scaling = (matrix.diagonal + max(-value, SCALING_FLOOR * matrix.scale)) ** -0.5
-
-    def product(scaled: np.ndarray) -> np.ndarray:
-        plain = scaling * scaled
-        kept = project(plain)
-        image = project(matrix @ kept - value * kept)
-        return scaling * (image + matrix.scale * (plain - kept))
-
-    return scaling, product
+    return scaling, lambda x: scaling * _shifted(matrix, project, value, scaling * x)
 
 
 def _vector_below(

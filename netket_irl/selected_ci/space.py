@@ -104,7 +104,7 @@ class Space:
         if np.linalg.norm(project(start)) < VANISHING:
             raise no_state_left()
         return SetSolution(
-            matrix, project, lowest_state(matrix, start, project, solve=solver)
+            matrix, project, lowest_state(matrix, start, project, solver)
         )
 
     def follow(
@@ -185,7 +185,7 @@ class Space:
         solution: SetSolution,
         size: int,
         tolerance: float,
-        report: Callable[[str], None],
+        report: Callable[[str], None] = lambda words: None,
     ) -> SetSolution:
         """The same state on a set of about `size` basis states."""
         return selection.grow(

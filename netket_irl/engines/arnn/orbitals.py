@@ -17,6 +17,7 @@ from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.ladder import SMALLEST_SET
 from netket_irl.selected_ci.probe import Candidate
+from netket_irl.selected_ci.space import Space
 from netket_irl.selected_ci.verdict import Verdict
 
 
@@ -98,17 +99,10 @@ class OrbitalChoice:
         lost = np.cumsum(np.sort(state.vector**2 * gaps))
         size = int(np.count_nonzero(lost > SET_SHARE * self._goal.accuracy))
         below = [x.best.solution.state for x in lower if x.best.sector == sector]
-        solution = selection.solve_on(
-            integrals,
-            sector,
-            Constraints(system.total_spin, below),
-            selection.truncated(
-                integrals, state, exact.estimate, max(size, SMALLEST_SET)
-            ),
-            selection.GUIDING_TOLERANCE,
-            is_search=False,
-        )
-        assert solution is not None
+        space = Space(sector, Constraints(system.total_spin, below), system.problem)
+        size = max(size, SMALLEST_SET)
+        part = selection.truncated(integrals, state, exact.estimate, size)
+        solution = space.follow(part, selection.GUIDING_TOLERANCE)
         return replace(exact, sector=sector, solution=solution)
 
 
