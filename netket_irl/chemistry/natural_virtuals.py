@@ -24,14 +24,6 @@ from netket_irl.limits import require_memory
 DEGENERATE = 1e-4
 
 
-class Cut(NamedTuple):
-    """Orbitals whose `window` is kept, and MP2's energy of those after it."""
-
-    orbitals: Orbitals
-    window: Window
-    correction: float
-
-
 class _Space(NamedTuple):
     """Orbitals that diagonalise one spin's Fock matrix, as columns over the given."""
 
@@ -45,8 +37,11 @@ def natural_cut(
     n_electrons: tuple[int, int],
     group: WholeGroup,
     potential: Any = 0.0,
-) -> Cut:
-    """As many orbitals as `window` has, or fewer. `n_electrons` has the core."""
+) -> tuple[Orbitals, Window, float]:
+    """Natural orbitals, the window to keep, and MP2's energy of those after it.
+
+    It has as many orbitals as `window`, or fewer. `n_electrons` has the core.
+    """
     n_filled, size = max(n_electrons), len(orbitals.energies)
     with mean_field.repeatable_threads(orbitals.mean_field.mol):
         theory = _SecondOrder(orbitals, window.n_core, n_electrons, potential)
@@ -72,7 +67,7 @@ def natural_cut(
         energies=np.diag(rotation.T @ fock @ rotation),
         irreps=np.array(irreps),
     )
-    return Cut(natural, cut, whole - kept)
+    return natural, cut, whole - kept
 
 
 def announced(window: Window, n_kept: int) -> None:

@@ -43,7 +43,10 @@ def from_mole(mol: gto.Mole, spin: int, request: Request) -> System:
     require_core(mol)
     orbitals = mean_field.hartree_fock(mol)
     window = window_of(mol, len(orbitals.energies), n_electrons, request)
-    orbitals = stabilised(orbitals, window, _edges(orbitals, window, request))
+    # Natural orbitals are made of all that lie above the core.
+    above = window._replace(n_active=len(orbitals.energies) - window.n_core)
+    edges = window if request.natural_orbitals is None else above
+    orbitals = stabilised(orbitals, window, edges)
     return from_mean_field(orbitals, window, n_electrons, request)
 
 
@@ -76,15 +79,6 @@ def _cut_out(
 ) -> System:
     integrals = windows.from_orbitals(orbitals, window, potential, offset)
     return from_orbitals(orbitals, window, integrals, n_electrons, request)
-
-
-def _edges(
-    orbitals: mean_field.Orbitals, window: windows.Window, request: Request
-) -> windows.Window:
-    """The mean field's orbitals that the active ones are made of."""
-    if request.natural_orbitals is None:
-        return window
-    return window._replace(n_active=len(orbitals.energies) - window.n_core)
 
 
 def window_of(

@@ -7,7 +7,6 @@ import warnings
 import zipfile
 from collections.abc import Container
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
@@ -23,17 +22,8 @@ ROOTS, SPLIT_ROOTS = ".roots", ".split"
 Stamp = tuple[int, int]
 
 
-@dataclass(frozen=True)
-class Reserved(os.PathLike):
+class Reserved(str):
     """A path that a run has cleared, and that all of its drivers may write to."""
-
-    path: str
-
-    def __fspath__(self) -> str:
-        return self.path
-
-    def __str__(self) -> str:
-        return self.path
 
 
 def stamp_of(path: PathLike) -> Stamp | None:

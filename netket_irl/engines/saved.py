@@ -22,7 +22,20 @@ def reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
     """With its own orbitals, integrals and model."""
     # A process pool unpickles its results in a thread of its own.
     with devices.in_any_thread():
-        return _reopened(contents, path)
+        system, state = stored_system(contents, path), contents["state"]
+        with checkpoint.blaming(path):
+            if state is None:
+                return Saved(path, system, Outcome.of(contents), None)
+            molecule = molecule_of(system)
+            driver = VMC_IRL(
+                molecule.hamiltonian,
+                variational_state=_state(state, molecule),
+                method=contents["method"],
+                orthogonal_to=[_state(x, molecule) for x in contents["orthogonal_to"]],
+                **contents["settings"] | {"warmup_steps": 0},
+            )
+        driver.restore(contents, path)
+        return Saved(path, system, driver.outcome, Trained(driver))
 
 
 def stored_system(contents: checkpoint.Contents, path: PathLike) -> System:
@@ -35,23 +48,6 @@ def stored_system(contents: checkpoint.Contents, path: PathLike) -> System:
                 "driver as before, and call its load_checkpoint."
             )
         return System.from_dict(contents["hamiltonian"]["molecule"])
-
-
-def _reopened(contents: checkpoint.Contents, path: PathLike) -> Saved:
-    system, state = stored_system(contents, path), contents["state"]
-    with checkpoint.blaming(path):
-        if state is None:
-            return Saved(path, system, Outcome.of(contents), None)
-        molecule = molecule_of(system)
-        driver = VMC_IRL(
-            molecule.hamiltonian,
-            variational_state=_state(state, molecule),
-            method=contents["method"],
-            orthogonal_to=[_state(x, molecule) for x in contents["orthogonal_to"]],
-            **contents["settings"] | {"warmup_steps": 0},
-        )
-    driver.restore(contents, path)
-    return Saved(path, system, driver.outcome, Trained(driver))
 
 
 def _state(stored: dict[str, Any], molecule: Molecule) -> nk.vqs.MCState:

@@ -133,7 +133,7 @@ class Growth:
         if first:
             self.best, count = first, count - 1
             yield first
-        ladder = Ladder(self._space, start, self._goal.accuracy, self._report)
+        ladder = Ladder(self._space, start, self._goal.accuracy, self.report_progress)
         for _ in range(count):
             if self._is_done() or not (found := self._next(ladder)):
                 break
@@ -144,9 +144,6 @@ class Growth:
             self.limit = "steps"
         assert self.best is not None
         self._estimate(self.best.judge, ladder)
-
-    def _report(self, words: str) -> None:
-        self.report_progress(words)
 
     def _is_done(self) -> bool:
         if self.best is None:
@@ -176,7 +173,7 @@ class Growth:
         except _OutOfTime:
             return Round(judge, network, 0)
         if self._goal.seconds_left:
-            self._report("estimating the FCI energy")
+            self.report_progress("estimating the FCI energy")
             judge.fci_estimate(ESTIMATE_ROWS)
         is_better = judge.objective.gap(refined.network) < judge.objective.gap(network)
         return refined if archive.agreed(is_better) else Round(judge, network, 0)
@@ -270,7 +267,7 @@ class Growth:
         return Judge(self._space, Objective(reading, solution))
 
     def _estimate(self, judge: Judge, ladder: Ladder) -> FCIEstimate:
-        self._report("estimating the FCI energy")
+        self.report_progress("estimating the FCI energy")
         seconds = ESTIMATE_TIME * self._goal.seconds_left
         return judge.fci_estimate(min(seconds / ladder.seconds_per_row, ESTIMATE_ROWS))
 
@@ -285,7 +282,7 @@ class Growth:
         may_stop &= bool(np.isfinite(self._goal.deadline))
 
         def report(words: str) -> None:
-            self._report(f"{words}, {layout.n_parameters()} parameters in all")
+            self.report_progress(f"{words}, {layout.n_parameters()} parameters in all")
             if may_stop and archive.agreed(not self._goal.seconds_left):
                 raise _OutOfTime
 
@@ -297,5 +294,5 @@ class Growth:
         )
         if start is None and layout.n_parameters() > CHEAP_SIZE:
             self._pace = (time.monotonic() - began) / layout.n_parameters()
-        self._report("evaluating the energy")
+        self.report_progress("evaluating the energy")
         return Round(judge, network, n_restarts)

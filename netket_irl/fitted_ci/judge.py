@@ -1,6 +1,6 @@
 """How good a network is, on one set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,10 +47,7 @@ class Judge:
     space: Space
     objective: Objective
     estimate: FCIEstimate | None = None
-
-    @cached_property
-    def _judged(self) -> dict[int, Judged]:
-        return {}
+    _judged: dict[int, Judged] = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self, network: TreeNetwork) -> Judged:
         """What is random here is seeded by the parameters, so it always repeats."""

@@ -4,13 +4,12 @@ from typing import Any
 
 import netket as nk
 import numpy as np
-from netket.utils import struct
 
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.states import announced_problem
 from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import Outcome
-from netket_irl.driver.progress import phases_shown, step_bar
+from netket_irl.driver.progress import StepBar, phases_shown, step_bar
 from netket_irl.engines.base import Job, Task
 from netket_irl.engines.trained import Trained
 from netket_irl.fitted_ci.dense.schedule import require_room
@@ -105,13 +104,8 @@ def progress_words(driver: VMC_IRL) -> str:
     return f"energy {energy:.10f}{f' +- {error:.1e}' if error else ''}{unit}"
 
 
-class _Progress(nk.callbacks.AbstractCallback):
+class _Progress(StepBar):
     """Shows the energy after each step, and stops when nothing is gained."""
-
-    bar: Any = struct.field(pytree_node=False, serialize=False)
-
-    def __init__(self, bar: Any) -> None:
-        self.bar = bar
 
     def on_step_start(self, step: int, log_data: dict, driver: Any) -> None:
         if driver.stepper.step.is_finished:

@@ -76,8 +76,8 @@ class FermionicBackflow(nn.Module):
         n, numbers = _sizes_of(self.hilbert)
         self.orbitals = _checked_matrix("orbitals", self.orbitals, (n, sum(numbers)))
         self.links = _checked_matrix("links", self.links, (n, n))
-        _checked_form(self)
         super().__post_init__()
+        _ = self.form
 
     @classmethod
     def for_molecule(
@@ -143,7 +143,19 @@ class FermionicBackflow(nn.Module):
     @property
     def form(self) -> Form:
         """:meta private:"""
-        return _checked_form(self)
+        n, numbers = _sizes_of(self.hilbert)
+        require_size("n_hidden", self.n_hidden)
+        require_size("n_determinants", self.n_determinants)
+        allowed: tuple[int, ...] = (-1, 0, 1) if numbers[0] == numbers[1] else (0,)
+        if numbers[0] in (0, n):
+            allowed = tuple(parity for parity in allowed if parity >= 0)
+        if self.spin_parity not in allowed:
+            raise InputError(
+                f"With {numbers} fermions in {n} orbitals, spin_parity must be one of "
+                f"{allowed}, got {self.spin_parity!r}."
+            )
+        sizes = map(int, (self.n_hidden, self.n_determinants, self.spin_parity))
+        return Form(numbers, neighbours_of(n, sum(numbers), self.links), *sizes)
 
     @property
     def n_parameters(self) -> int:
@@ -219,22 +231,6 @@ def _checked_matrix(name: str, given: Any, shape: tuple[int, int]) -> Any:
         if isinstance(given, HashableArray)
         else HashableArray(matrix.astype(float))
     )
-
-
-def _checked_form(model: FermionicBackflow) -> Form:
-    n, numbers = _sizes_of(model.hilbert)
-    require_size("n_hidden", model.n_hidden)
-    require_size("n_determinants", model.n_determinants)
-    allowed: tuple[int, ...] = (-1, 0, 1) if numbers[0] == numbers[1] else (0,)
-    if numbers[0] in (0, n):
-        allowed = tuple(parity for parity in allowed if parity >= 0)
-    if model.spin_parity not in allowed:
-        raise InputError(
-            f"With {numbers} fermions in {n} orbitals, spin_parity must be one of "
-            f"{allowed}, got {model.spin_parity!r}."
-        )
-    sizes = map(int, (model.n_hidden, model.n_determinants, model.spin_parity))
-    return Form(numbers, neighbours_of(n, sum(numbers), model.links), *sizes)
 
 
 def _require_room(form: Form) -> None:
