@@ -117,6 +117,10 @@ class Molecule:
         molecule._adopt(system)
         return molecule
 
+    def _with(self, system: System) -> "Molecule":
+        """Another system, that comes from the same files."""
+        return self._of(system)._read_from(*self._paths)
+
     @classmethod
     def builtin(cls, name: str, **options: Any) -> "Molecule":
         """One of the named geometries, such as ``"N2"``, with `Molecule`'s options."""
@@ -288,7 +292,7 @@ class Molecule:
             turned = rotated(system, local_rotation(system), ())
         else:
             raise InputError(f"The orbitals can be 'natural' or 'local', got {kind!r}.")
-        return self._of(replace(turned, graph=None))._read_from(*self._paths)
+        return self._with(replace(turned, graph=None))
 
     @cached_property
     def hilbert(self) -> "nk.hilbert.SpinOrbitalFermions":
@@ -400,12 +404,6 @@ def with_state(molecule: Molecule, irrep: Callable[[], int]) -> Molecule:
     tied = object.__new__(Molecule)
     vars(tied).update(vars(molecule), _state_irrep=irrep)
     return tied
-
-
-def with_graph(molecule: Molecule, graph: Any) -> Molecule:
-    """The same molecule, with its orbitals on the nodes of a NetKet graph."""
-    system = replace(molecule._system, graph=graph)
-    return Molecule._of(system)._read_from(*molecule._paths)
 
 
 def _refuse_others(options: dict[str, Any], source: str, *own: str) -> None:

@@ -7,13 +7,7 @@ from typing import Any
 from netket_irl.chemistry import systems
 from netket_irl.chemistry.builtin import builtin_geometries, builtin_name
 from netket_irl.chemistry.cutting import CUT
-from netket_irl.chemistry.molecule import (
-    Molecule,
-    molecule_of,
-    paths_of,
-    system_of,
-    with_graph,
-)
+from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.chemistry.pyscf_objects import is_pyscf_source
 from netket_irl.errors import InputError
 
@@ -38,7 +32,7 @@ def as_molecule(
             "mean field. Leave graph out."
         )
     require_fitting(graph, molecule.one_body)
-    return with_graph(molecule, graph)
+    return molecule._with(replace(system_of(molecule), graph=graph))
 
 
 def _with_spin(molecule: Molecule, total_spin: float) -> Molecule:
@@ -58,8 +52,7 @@ def _with_spin(molecule: Molecule, total_spin: float) -> Molecule:
             f"total_spin={total_spin} contradicts the molecule's own. Leave one out."
         )
     # The request names no irrep, and the molecule's own stays.
-    pinned = replace(pinned, irrep=system.irrep)
-    return molecule_of(pinned)._read_from(*paths_of(molecule))
+    return molecule._with(replace(pinned, irrep=system.irrep))
 
 
 def _as_given(problem: Any) -> Molecule:

@@ -8,6 +8,7 @@ import numpy as np
 from netket_irl.fock import kernels
 from netket_irl.fock.integrals import Integrals
 from netket_irl.fock.jit import compiled
+from netket_irl.fock.matrix import hash_table
 from netket_irl.fock.packed import Packed
 from netket_irl.fock.threads import chunks, threaded_map
 from netket_irl.montecarlo.rows import Connections
@@ -137,8 +138,7 @@ def _without_repeats(
     listed: Packed, ends: np.ndarray, values: np.ndarray, cutoffs: np.ndarray
 ) -> DrawnRows:
     """From a determinant for each element."""
-    slots = np.full(1 << (2 * len(listed)).bit_length(), -1, np.int32)
-    column = kernels.fill_table(slots, listed.words)
+    _, column = hash_table(listed.words, room=2)
     distinct = replace(listed, words=_renumber(column, listed.words))
     row = np.repeat(np.arange(len(cutoffs), dtype=np.int32), np.diff(ends))
     return DrawnRows(distinct, column[ends[:-1]], row, column, values, ends, cutoffs)

@@ -9,7 +9,7 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 from netket_irl.chemistry.molecule import Molecule, system_of
 from netket_irl.errors import InputError
 from netket_irl.fock import angular_momentum
-from netket_irl.workflows.angular_roots import Momentum
+from netket_irl.workflows.angular_roots import Momentum, highest_momentum
 
 
 class Symmetry(NamedTuple):
@@ -87,12 +87,8 @@ def momenta_of(
             f"wfnsym={symmetry.name!r} needs both of each pair of degenerate orbitals "
             "to be active. Complete the pairs, or use symmetry='D2h' or 'C2v'."
         )
-    most = sum(np.sort(axial)[::-1][:count].sum() for count in molecule.n_electrons)
-    if max(symmetry.axial, symmetry.total or 0) > most:
-        raise InputError(
-            f"No state has wfnsym={symmetry.name!r}: the active electrons reach an "
-            f"angular momentum of {most} at most. Enlarge the active space."
-        )
+    wanted, name = max(symmetry.axial, symmetry.total or 0), f"wfnsym={symmetry.name!r}"
+    most = highest_momentum(axial, molecule.n_electrons, wanted, name)
     if not most:
         return []
     steps = np.arange(most + 1)

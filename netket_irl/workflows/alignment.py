@@ -6,6 +6,7 @@ Two Hartree-Fock runs differ in their orbitals' signs, and within degenerate set
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import polar
 
 from netket_irl.hamiltonian.system import CALLER, LATTICE, System
 from netket_irl.properties.transitions import SAME_INTEGRALS, turned_back
@@ -78,7 +79,7 @@ def _rotations(saved: System, given: System) -> Iterator[np.ndarray]:
             x.origin["orbitals"][:, x.origin["n_core"] :][:, :n] for x in (saved, given)
         )
         if old.shape == new.shape:
-            yield _nearest_rotation(np.linalg.lstsq(new, old)[0])
+            yield polar(np.linalg.lstsq(new, old)[0])[0]
         return
     yield (caller := saved.origin.get(CALLER, np.eye(n)))
     # Sites keep their meaning for a graph.
@@ -118,11 +119,6 @@ def _matched(old: np.ndarray, new: np.ndarray, sets: list[np.ndarray]) -> np.nda
             continue
         own, known = sets.pop(best), rotation[:, done]
         theirs = turned_back(new[own], known.T, 3).reshape(len(own), -1)
-        rotation[np.ix_(own, own)] = _nearest_rotation(theirs @ links[best].T)
+        rotation[np.ix_(own, own)] = polar(theirs @ links[best].T)[0]
         done += own.tolist()
     return rotation
-
-
-def _nearest_rotation(matrix: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right

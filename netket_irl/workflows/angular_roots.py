@@ -50,6 +50,19 @@ class Momentum(NamedTuple):
         return float(np.vdot(one, result.rdm1()) + np.vdot(two, result.rdm2()) / 2)
 
 
+def highest_momentum(
+    of_orbitals: np.ndarray, n_electrons: tuple[int, int], wanted: int, name: str
+) -> int:
+    """That of any state in orbitals with these ``m``, if it reaches the `wanted`."""
+    most = int(sum(np.sort(of_orbitals)[::-1][:count].sum() for count in n_electrons))
+    if wanted > most:
+        raise InputError(
+            f"No state has {name}: the active electrons reach an angular momentum of "
+            f"{most} at most. Enlarge the active space."
+        )
+    return most
+
+
 def pinned_roots(
     system: System, count: int, solve: Solve, initial: Sequence[Result]
 ) -> list[Result]:
@@ -57,13 +70,8 @@ def pinned_roots(
     pin = system.origin[LINEAR_PIN] | {"is_handled": True}
     system = replace(system, origin=system.origin | {LINEAR_PIN: pin})
     name, axial = f"irrep={pin['label']!r}", pin["axial"]
-    own = np.linalg.eigvalsh(1j * pin["generator"])[::-1].round()
-    most = int(sum(own[:number].sum() for number in system.n_electrons))
-    if axial > most:
-        raise InputError(
-            f"No state has {name}: the active electrons reach an angular momentum of "
-            f"{most} at most. Enlarge the active space."
-        )
+    own = np.linalg.eigvalsh(1j * pin["generator"]).round()
+    most = highest_momentum(own, system.n_electrons, axial, name)
     levels = np.arange(axial % 2, most + 1, 2) ** 2
     momentum = Momentum(angular_momentum.squared([pin["generator"]]), levels, axial**2)
     least = _likely_roots(replace(system), count)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from netket_irl import archive
 from netket_irl.arguments import require_choice, require_size
@@ -19,6 +18,7 @@ from netket_irl.models.arnn.layout import DenseLayout
 from netket_irl.models.arnn.outputs import (
     Layout,
     Parameters,
+    drawn_weights,
     initial_distribution,
     level_outputs,
 )
@@ -118,8 +118,7 @@ class FermionicARNN(nn.Module):
         """:meta private:"""
         means, spreads = initial_distribution(self.layout, N_OUTPUTS[self.head])
         if self.is_initializing():
-            # One draw for all arrays, since each draw costs a compilation.
-            means = _normal(self.make_rng("params"), means, spreads)
+            means = drawn_weights(self.make_rng("params"), means, spreads)
         self.weights = {
             name: self.param(name, lambda _, name=name: jnp.asarray(means[name]))
             for name in spreads
@@ -174,13 +173,6 @@ def _default_layout(hilbert: Any, n_parameters: int | None, head: str) -> Layout
     numbers = (hilbert.n_fermions,) if None in numbers else numbers
     sector = Sector(hilbert.n_orbitals, numbers, hilbert.n_spin_subsectors == 2)
     return sizing.layout_for_sector(sector, n_parameters, N_OUTPUTS[head])
-
-
-@jax.jit
-def _normal(key: jax.Array, means: Parameters, spreads: Parameters) -> Parameters:
-    flat, unravel = ravel_pytree(spreads)
-    noise = unravel(flat * jax.random.normal(key, flat.shape))
-    return jax.tree.map(jnp.add, means, noise)
 
 
 def _following(table: np.ndarray, state: jax.Array | None, count: int) -> jax.Array:

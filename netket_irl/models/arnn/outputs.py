@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from netket_irl.models.arnn.layout import DenseLayout
 from netket_irl.models.arnn.network import OUTPUT_SCALE, activate, hidden_spread
@@ -41,6 +42,14 @@ def initial_distribution(layout: Layout, n_outputs: int) -> tuple[Any, Any]:
     reference = np.array(layout.reading.reference)[layout.levels]
     means["bias"][np.arange(len(bias)), reference] = 1
     return means, spreads
+
+
+@jax.jit
+def drawn_weights(key: jax.Array, means: Any, spreads: Any) -> Parameters:
+    """One draw for all arrays, since each draw costs a compilation."""
+    flat, unravel = ravel_pytree(spreads)
+    noise = unravel(flat * jax.random.normal(key, flat.shape))
+    return jax.tree.map(jnp.add, means, noise)
 
 
 def level_outputs(layout: Layout, weights: Parameters) -> Outputs:

@@ -17,6 +17,7 @@ from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian.from_netket import as_system
 from netket_irl.hamiltonian.operator import space_of
 from netket_irl.limits import require_memory
+from netket_irl.models.arnn.outputs import drawn_weights
 from netket_irl.models.backflow.form import Form
 from netket_irl.models.backflow.neighbours import links_of, neighbours_of
 from netket_irl.models.backflow.start import lowest_field
@@ -192,18 +193,7 @@ class FermionicBackflow(nn.Module):
             means["orbitals"][:] = np.asarray(self.orbitals)
             spreads["orbitals"] *= DETERMINANT_SPREAD
             spreads["orbitals"][0] = 0
-        return _normal(key, means, spreads)
-
-
-@jax.jit
-def _normal(key: jax.Array, means: dict, spreads: dict) -> dict[str, jax.Array]:
-    """One draw for all arrays, since each draw costs a compilation."""
-    ends = np.cumsum([mean.size for mean in means.values()])
-    draws = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
-    return {
-        name: mean + spreads[name] * draw.reshape(mean.shape)
-        for (name, mean), draw in zip(means.items(), draws)
-    }
+        return drawn_weights(key, means, spreads)
 
 
 def _sizes_of(hilbert: Any) -> tuple[int, tuple[int, int]]:
