@@ -1,6 +1,7 @@
 """Takes a few steps on the devices that it finds, and prints the outcome as JSON.
 
-Arguments, for one of two processes: the coordinator's address and the rank.
+Arguments, for one of two processes: the coordinator's address and the rank. With the one
+argument `accelerated`, it takes an accelerator's path.
 """
 
 import json
@@ -8,7 +9,7 @@ import sys
 
 import jax
 
-if len(sys.argv) > 1:
+if len(sys.argv) > 2:
     jax.distributed.initialize(
         sys.argv[1],
         2,
@@ -21,10 +22,14 @@ import netket as nk  # noqa: E402
 import numpy as np  # noqa: E402
 from general_cases import ISING, flat, rbm, run  # noqa: E402
 
+from netket_irl.montecarlo import device_rows, devices  # noqa: E402
 from netket_irl.tangent.jacobian import StoredJacobian  # noqa: E402
 
-shares = []
-build = StoredJacobian.__init__
+if sys.argv[1:] == ["accelerated"]:
+    devices.on_cpu = lambda: False
+
+shares, row_shares = [], []
+build, listed = StoredJacobian.__init__, device_rows._hops
 
 
 def build_and_measure(self, *arguments):
@@ -34,7 +39,13 @@ def build_and_measure(self, *arguments):
     shares.extend(size / self.matrix.size for size in sizes)
 
 
-StoredJacobian.__init__ = build_and_measure
+def list_and_measure(*arguments):
+    targets = (hops := listed(*arguments)).targets
+    row_shares.extend(x.data.size / targets.size for x in targets.addressable_shards)
+    return hops
+
+
+StoredJacobian.__init__, device_rows._hops = build_and_measure, list_and_measure
 
 sampler = nk.sampler.MetropolisLocal(ISING.hilbert, n_chains=16)
 # Fewer parameters than states but more than samples, so both Gram matrices are used.
@@ -49,4 +60,5 @@ for name, n_steps in (("full_sum", 3), ("sampled", 30)):
         "error": report["energy_error"],
         "parameters": flat(state.parameters).tolist(),
     }
-print(json.dumps(outcome | {"shares": np.unique(shares).tolist()}))
+outcome |= {"shares": sorted(set(shares)), "row_shares": sorted(set(row_shares))}
+print(json.dumps(outcome))

@@ -35,3 +35,10 @@ def test_two_processes_agree_with_one(one_device):
     first, second = outcomes(WORKER, [address, "0"], [address, "1"])
     assert first == second
     assert_agrees(first, one_device)
+
+
+@pytest.mark.slow
+def test_two_accelerators_share_the_rows_too_and_agree_with_one_cpu(one_device):
+    (split,) = outcomes(WORKER, ["accelerated"], n_devices=2)
+    assert split["row_shares"] == [0.5] and not one_device["row_shares"]
+    assert_agrees(split, one_device)
