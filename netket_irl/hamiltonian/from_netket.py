@@ -77,7 +77,7 @@ def _system_of(listed: list[Terms], n: int, numbers: Any) -> System:
         largest(x for x in listed if len(x.daggers) > 4),
         "has terms of more than two bodies",
     )
-    lattice = _lattice_part(listed, n, numbers)
+    lattice = _lattice_part(listed, n, numbers, tolerance)
     if (others := distance(listed, lattice.terms)) <= ROUNDING * scale:
         return lattice_system(lattice)
     imaginary = largest(x._replace(weights=x.weights.imag) for x in listed)
@@ -85,14 +85,15 @@ def _system_of(listed: list[Terms], n: int, numbers: Any) -> System:
         require_zero(
             others,
             f"has {obstacle}, with terms other than a repulsion between densities and "
-            "a hopping, each alike for all spins",
+            "a hopping, neither of which turns a spin, and the first alike for both",
         )
         return lattice_system(lattice)
     require_zero(imaginary, "has complex weights")
     integrals = _spin_free_part(listed, n)
     require_zero(
         distance(listed, _spin_orbital_terms(integrals)),
-        "depends on the spins' direction, as a Zeeman field or an Ising term does",
+        "depends on the spins' direction, as an Ising term does, or a Zeeman field "
+        "across z or beside an exchange",
     )
     return labelled(integrals, numbers, (0,) * n, (), None)
 
@@ -132,9 +133,9 @@ def _spin_orbital_terms(integrals: Integrals) -> Iterator[Terms]:
 
 
 def _lattice_part(
-    listed: list[Terms], n: int, numbers: tuple[int, ...]
+    listed: list[Terms], n: int, numbers: tuple[int, ...], tolerance: float
 ) -> LatticeModel:
-    """What collected terms hold of this form, averaged over the spins."""
+    """What collected terms hold of this form."""
     n_spins = len(numbers)
     hops = np.zeros((n * n_spins,) * 2, complex)
     constant, pairs = 0.0, np.zeros(hops.shape)
@@ -146,12 +147,16 @@ def _lattice_part(
         elif daggers == (1, 1, 0, 0):
             kept = (modes[:, :2] == modes[:, 2:]).all(axis=1)
             pairs[tuple(modes[kept, :2].T)] = -weights[kept].real
-    hopping = np.einsum("spsq->pq", hops.reshape(n_spins, n, n_spins, n)) / n_spins
-    hopping = (hopping + hopping.conj().T) / 2
-    if np.abs(hopping.imag).max() <= ROUNDING * np.abs(hopping).max():
-        hopping = hopping.real.copy()
+    blocks = np.einsum("spsq->spq", hops.reshape(n_spins, n, n_spins, n))
+    blocks = (blocks + blocks.conj().swapaxes(1, 2)) / 2
+    if np.abs(blocks.imag).max() <= ROUNDING * np.abs(blocks).max():
+        blocks = blocks.real
+    hopping, field = blocks.mean(axis=0), (blocks[0] - blocks[-1]) / 2
+    has_field = np.abs(field).max() > tolerance
     # Only opposite spins meet on a site.
     repulsion = (pairs + pairs.T)[:n, -n:]
     repulsion = (repulsion + repulsion.T) / 2
-    hopping.flags.writeable = repulsion.flags.writeable = False
-    return LatticeModel(hopping, repulsion, constant, numbers)
+    for matrix in (hopping, repulsion, field):
+        matrix.flags.writeable = False
+    spin_field = field if has_field else None
+    return LatticeModel(hopping, repulsion, constant, numbers, None, spin_field)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
+import scipy.linalg
 
 from netket_irl.hamiltonian.expectation import use_lean_rows
 from netket_irl.hamiltonian.lattice import LatticeModel
@@ -25,7 +26,7 @@ class LatticeHamiltonian(nk.operator.DiscreteJaxOperator):
         super().__init__(fermion_space(n, lattice.n_fermions))
         self.lattice: LatticeModel | None = lattice
         self.system = system
-        hopping = np.kron(spins, lattice.hopping)
+        hopping = scipy.linalg.block_diag(*lattice.by_spin)
         bonds = np.nonzero(np.triu(hopping, 1))
         pairs = np.triu(np.kron(np.ones_like(spins), lattice.repulsion), 1)
         energies = pairs + np.diag(hopping.diagonal().real)

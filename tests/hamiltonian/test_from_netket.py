@@ -125,9 +125,9 @@ def test_a_molecule_keeps_its_system_and_a_multiple_its_integrals():
     assert twice.constant == pytest.approx(2 * molecule.constant)
 
 
-def on(*sizes, **options):
-    space = nk.hilbert.SpinOrbitalFermions(*sizes, **options)
-    return nk.operator.FermionOperator2nd(space, ["0^ 0"])
+def on(size, term="0^ 0", **options):
+    space = nk.hilbert.SpinOrbitalFermions(size, **options)
+    return nk.operator.FermionOperator2nd(space, [term])
 
 
 @pytest.mark.parametrize(
@@ -138,10 +138,9 @@ def on(*sizes, **options):
         (lambda: on(4, s=1.5, n_fermions=2), "s=1/2"),
         (lambda: on(4, s=0.5, n_fermions=2), "n_fermions_per_spin"),
         (lambda: on(145, s=0.5, n_fermions_per_spin=(1, 1)), "144 sites"),
-        (lambda: on(65, s=0.5, n_fermions_per_spin=(1, 1)), "more than 64 sites"),
+        (lambda: on(65, "0^ 0 1^ 1", s=0.5, n_fermions_per_spin=(1, 1)), "64 sites"),
         (lambda: on(4), "n_fermions"),
-        (lambda: 1j * (hop(0, 1, 1) - hop(1, 0, 1)), "complex"),
-        (lambda: hubbard() + 1e-5 * spin_z(0), "Zeeman"),
+        (lambda: 1j * (hop(0, 1, 1) - hop(1, 0, 1)) @ density(2), "complex"),
         (lambda: hubbard() + spin_z(0) @ spin_z(1), "Zeeman"),
         (lambda: hop(0, 0, 1, -1) + hop(0, 0, -1, 1), "Zeeman"),
         (lambda: density(0) @ density(1) @ density(2), "two bodies"),

@@ -66,7 +66,7 @@ def test_an_operator_and_its_integrals_give_the_same_matrices():
     assert lattice_in(Integrals(-bonds, two_body, 0)) is None
 
 
-@pytest.mark.parametrize("term", ["0^ 0", "0^ 1", "0^ 0 1^ 1", "0^ 5^ 1 6", "0^ 5"])
+@pytest.mark.parametrize("term", ["0^ 1", "0^ 0 1^ 1", "0^ 5^ 1 6", "0^ 5"])
 def test_any_other_term_makes_it_no_lattice_model(term):
     given = lattice_operator(RING, (2, 3), 4.0)
     other = nk.operator.FermionOperator2nd(given.hilbert, [term], [1e-6])

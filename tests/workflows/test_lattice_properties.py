@@ -171,3 +171,24 @@ def test_a_poor_networks_properties_are_projected_and_their_errors_hold():
         errors = getattr(result, f"{name}_error")()
         assert best.max() < 0.5 * own.max() and (best < 2.5 * errors + 1e-9).all()
         assert own.max() > 4 * getattr(result, f"{name}_error")(raw=True).max()
+
+
+@pytest.mark.parametrize(
+    "terms", [{"0^ 0": 0.4, "6^ 6": -0.4}, {"0^ 1": 0.5, "1^ 0": 0.5, "8^ 8": 0.3}]
+)
+def test_terms_that_depend_on_the_spin_are_solved_and_saved(terms, tmp_path):
+    plain, path = lattice(RING, (2, 2)), tmp_path / "saved"
+    operator = plain + nk.operator.FermionOperator2nd(
+        plain.hilbert, *zip(*terms.items())
+    )
+    irl.solve(operator, graph=RING, steps=30, checkpoint=path)
+    result, (energy, states), c = irl.load(path), level_of(operator), annihilators(12)
+    assert result.energy == pytest.approx(energy, abs=1e-4)
+    expected = [gram(x, states) for x in (c[:6], c[6:])]
+    errors = result.rdm1_error(by_spin=True)
+    assert (abs(result.rdm1(by_spin=True) - expected) < 5 * errors + 1e-3).all()
+    assert abs(expected[0] - expected[1]).max() > 10 * errors.max()
+    with pytest.raises(irl.errors.CheckpointError, match="another Hamiltonian"):
+        irl.solve(plain, graph=RING, resume=path)
+    with pytest.raises(UnsupportedError, match="depend on the spin"):
+        irl.solve(operator, total_spin=0)
