@@ -54,9 +54,12 @@ def label_of(axial: int, abelian: str) -> str:
     return f"E{axial}{parity}{'xy'[is_sine]}" if axial else f"A{1 + is_sine}{parity}"
 
 
-def axial_of(generator: np.ndarray, state: SparseState, system: System) -> float:
-    """The root of ``<Lz^2>``, for a state on determinants."""
-    return axial_momentum(generator, Sector(len(generator), system.n_electrons), state)
+def axial_of(
+    generator: np.ndarray, state: SparseState, system: System, odd: int
+) -> tuple[int, float]:
+    """The nearest ``|M|`` of this parity, and the root of ``<Lz^2>`` itself."""
+    root = axial_momentum(generator, Sector(len(generator), system.n_electrons), state)
+    return odd + 2 * round((root - odd) / 2), root
 
 
 def term_of(system: System, state: SparseState) -> str | None:
@@ -72,8 +75,7 @@ def term_of(system: System, state: SparseState) -> str | None:
         return None
     abelian = system.irrep_names[irrep_of(system, state)]
     parity = abelian[-1] if abelian[-1] in SUBDUCED else ""
-    odd, root = abelian in SUBDUCED[parity][1], axial_of(generator, state, system)
-    axial = odd + 2 * round((root - odd) / 2)
+    axial, root = axial_of(generator, state, system, abelian in SUBDUCED[parity][1])
     if abs(root**2 - axial**2) > PURE:
         return None
     if axial >= len(TERMS):

@@ -234,11 +234,9 @@ class Result(Densities, Analysis, Exports, ArrayLike):
         name = system.irrep_names[irrep_of(system, readout.vector)]
         if not (pin := system.origin.get(LINEAR_PIN)):
             return name
-        axial, odd = (
-            linear.axial_of(pin["generator"], readout.vector, system),
-            pin["axial"] % 2,
-        )
-        return linear.label_of(odd + 2 * round((axial - odd) / 2), name)
+        odd = pin["axial"] % 2
+        axial, _ = linear.axial_of(pin["generator"], readout.vector, system, odd)
+        return linear.label_of(axial, name)
 
     @property
     def linear_label(self) -> str | None:
