@@ -10,8 +10,8 @@ from netket_irl.fock import determinants
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.fock.symmetry import HARMLESS
-from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.limits import require_memory
+from netket_irl.operators.hermiticity import require_hermitian_matrix
 
 # NetKet lists a general operator's elements so slowly that more would take minutes.
 LARGEST_SECTOR = 250_000

@@ -8,11 +8,14 @@ import numpy as np
 import scipy.sparse
 
 from netket_irl.errors import UnsupportedError
-from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.rows import Connections, distinct
 from netket_irl.operators.whole_space import count_states
 
+# A defect may be this share of the off-diagonal elements: couplings typed to 7 digits.
+ALLOWED_DEFECT = 1e-6
+# Or this many roundings of the largest element, which is a sum of several terms.
+ALLOWED_ROUNDINGS = 16
 # Up to this size, checking every element costs less than a step.
 MAX_COMPLETE_CHECK = 1024
 # Past it: seeds enough to meet each local term, and a bound on their neighbours.
@@ -31,6 +34,19 @@ def require_hermitian(operator: Any) -> None:
     shape = (len(links.own), len(links.configurations))
     matrix = scipy.sparse.csr_array((links.element, (links.row, links.column)), shape)
     require_hermitian_matrix(matrix[:, links.own])
+
+
+def require_hermitian_matrix(matrix: Any) -> None:
+    """Refuse a sparse matrix that differs from its adjoint by more than rounding."""
+    defect = abs(matrix - matrix.conj().T).max()
+    size = abs(matrix - scipy.sparse.diags_array(matrix.diagonal().real)).max()
+    rounding = np.finfo(np.result_type(matrix.dtype, np.float32)).eps
+    noise = ALLOWED_ROUNDINGS * rounding * abs(matrix).max()
+    if not defect <= max(ALLOWED_DEFECT * size, noise):
+        raise UnsupportedError(
+            "The linear method needs a Hermitian operator, but a matrix element "
+            f"differs from its mirror image by {defect:.1e}. Add the conjugate terms."
+        )
 
 
 def _test_rows(operator: Any) -> np.ndarray:

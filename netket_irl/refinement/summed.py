@@ -8,10 +8,10 @@ import netket as nk
 import numpy as np
 import scipy.sparse
 
-from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.lanczos import plain_lanczos, restarted_lanczos
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of, double
+from netket_irl.operators.hermiticity import require_hermitian_matrix
 from netket_irl.operators.phases import nudged
 from netket_irl.operators.whole_space import sparse_matrix
 from netket_irl.refinement.bound import TOO_SHORT, Bound

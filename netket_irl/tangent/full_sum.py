@@ -13,11 +13,11 @@ import scipy.sparse
 from netket.utils import timing
 
 from netket_irl.errors import InputError
-from netket_irl.hermitian import require_hermitian_matrix
 from netket_irl.lanczos import LanczosResult
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
 from netket_irl.montecarlo.thinning import thin
+from netket_irl.operators.hermiticity import require_hermitian_matrix
 from netket_irl.operators.whole_space import sparse_matrix
 from netket_irl.step import Memory, Mode, Proposal, Step, StepOptions, StepReport
 from netket_irl.tangent.bordered import MAX_LANDINGS, RELAXATION, lowest_direction
