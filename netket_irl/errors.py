@@ -1,5 +1,6 @@
 """The errors and warnings that this package raises on purpose."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,3 +61,8 @@ class UnfinishedError(IRLError, RuntimeError):
 
 class IRLWarning(UserWarning):
     """The run goes on, but not as the input implied."""
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give an :class:`IRLWarning`. The `stacklevel` counts from the caller."""
+    warnings.warn(message, IRLWarning, stacklevel=stacklevel + 1)

@@ -13,10 +13,9 @@ from pyscf import ao2mo
 from netket_irl.chemistry import mean_field
 from netket_irl.chemistry.active_space import MIXED, Window
 from netket_irl.chemistry.mean_field import Orbitals
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.second_order import BUFFER
 from netket_irl.chemistry.whole_group import WholeGroup
-from netket_irl.errors import UnsupportedError
+from netket_irl.errors import UnsupportedError, warn
 from netket_irl.fock.symmetry import eigh_by_irrep
 from netket_irl.limits import require_memory
 

@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
-from netket_irl.errors import InputError
+from netket_irl.errors import InputError, warn
 
 FIRST_IRREPS = {"molpro": 1, "pyscf": 0}
 BOTH_FIT = "ORBSYM fits both Molpro's numbering, from 1, and PySCF's, from 0"

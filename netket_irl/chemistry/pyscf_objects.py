@@ -12,9 +12,8 @@ from netket_irl.chemistry import active_space as windows
 from netket_irl.chemistry import mean_field, point_group, systems
 from netket_irl.chemistry.basis import require_core
 from netket_irl.chemistry.mean_field import Orbitals
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.systems import Request
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError, warn
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals

@@ -13,8 +13,7 @@ from pyscf.soscf import newton_ah
 from netket_irl.chemistry import mean_field
 from netket_irl.chemistry.active_space import Window
 from netket_irl.chemistry.mean_field import Orbitals
-from netket_irl.chemistry.notices import warn
-from netket_irl.errors import SCFError
+from netket_irl.errors import SCFError, warn
 
 # In hartree. The flat turn of an open shell about an axis comes out within this.
 LEAST_CURVATURE = 1e-4

@@ -1,10 +1,8 @@
 """The irrep and spin of a state on a set, and whether they are the expected ones."""
 
-import warnings
-
 import numpy as np
 
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.fock import angular_momentum
 from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
@@ -69,7 +67,7 @@ def describe_spin(twice: int) -> str:
 def announced_problem(system: System, state: int) -> Problem:
     """The problem, once its sectors are probed and any surprise is announced."""
     for message in surprises(system, state):
-        warnings.warn(message, IRLWarning, stacklevel=3)
+        warn(message, stacklevel=3)
     return system.problem
 
 

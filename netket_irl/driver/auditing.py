@@ -2,7 +2,6 @@
 
 import copy
 import time
-import warnings
 from collections import deque
 from typing import Any
 
@@ -12,7 +11,7 @@ from netket.utils import struct
 
 from netket_irl import archive
 from netket_irl._netket_private import apply_function, operator_of
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.moments import Moments
@@ -89,7 +88,7 @@ class Auditor:
             if finding.has_wrong_energy and is_peak:
                 words = self._go_back(driver, *both)
                 advice, has_gone_back = words or advice, bool(words)
-            warnings.warn(f"{fault} {advice}", IRLWarning, stacklevel=2)
+            warn(f"{fault} {advice}")
         self._last = time.monotonic()
         self._credit -= self._last - began
         return has_gone_back

@@ -1,11 +1,9 @@
 """Learns what a stock driver does with an update, by watching the parameters."""
 
-import warnings
-
 import jax
 import numpy as np
 
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.montecarlo import devices
 from netket_irl.step import PyTree
 
@@ -104,12 +102,10 @@ class RateObserver:
         self._n_surprises += 1
         if self._n_surprises >= MAX_SURPRISES:
             self._has_given_up, self.frozen = True, set()
-            warnings.warn(
+            warn(
                 "IRL sizes its own steps, but the optimizer or a callback changes them "
                 "by more than a constant learning rate, which slows or spoils the run. "
-                "Use a plain Sgd, or netket_irl.driver.VMC_IRL.",
-                IRLWarning,
-                stacklevel=2,
+                "Use a plain Sgd, or netket_irl.driver.VMC_IRL."
             )
 
 

@@ -2,7 +2,6 @@
 
 import io
 import json
-import warnings
 from bisect import bisect_left
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ import flax.serialization
 import netket as nk
 
 from netket_irl.distributed import is_first_process
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.files import PathLike, require_writable, write_atomically
 
 
@@ -87,10 +86,9 @@ def _entries_before(path: str, step: int) -> dict[str, Any]:
         return trimmed(json.loads(Path(path).read_bytes()))
     except (ValueError, TypeError, AttributeError):
         Path(path).replace(f"{path}.damaged")
-        warnings.warn(
+        warn(
             f"{path} is not a readable log. It is kept as {path}.damaged, and a new "
             "one begins.",
-            IRLWarning,
             stacklevel=4,
         )
         return {}

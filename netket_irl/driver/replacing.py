@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Container
 from contextlib import suppress
@@ -13,7 +12,7 @@ from pathlib import Path
 from netket_irl import archive
 from netket_irl.distributed import is_first_process
 from netket_irl.driver import checkpoint
-from netket_irl.errors import CheckpointError, IRLWarning
+from netket_irl.errors import CheckpointError, warn
 from netket_irl.files import PathLike
 
 # What follows a run's path in the files of all roots that a linear label is picked
@@ -50,11 +49,9 @@ def set_aside(path: PathLike, own: Container[Stamp | None] = ()) -> None:
             f"{path} holds something else than a checkpoint, which saving would "
             "destroy. Choose another path, or delete that file."
         )
-    warnings.warn(
+    warn(
         f"{path} held another run's checkpoint, which is now {name}. To go on with a "
-        "run, resume it.",
-        IRLWarning,
-        stacklevel=2,
+        "run, resume it."
     )
 
 

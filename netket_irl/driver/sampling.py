@@ -1,13 +1,12 @@
 """Notices a sampler that draws configurations which the state does not have."""
 
 import copy
-import warnings
 from typing import Any
 
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError, warn
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
@@ -43,7 +42,7 @@ class SamplerCheck:
             raise InputError(fault)
         if not self._has_warned and (fault := fault or _zeros(state, samples)):
             self._has_warned = True
-            warnings.warn(fault, IRLWarning, stacklevel=2)
+            warn(fault)
 
 
 def _strays(state: nk.vqs.MCState, samples: np.ndarray) -> str | None:

@@ -1,6 +1,5 @@
 """Keeps a step true to the present operator, model and settings."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -14,7 +13,7 @@ from netket_irl.driver.controls import Controls
 from netket_irl.driver.excited import checked_lower, note_training
 from netket_irl.driver.sampling import SamplerCheck
 from netket_irl.driver.snapshot import OperatorSnapshot
-from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.errors import UnsupportedError, warn
 from netket_irl.montecarlo import devices
 from netket_irl.operators.phases import warn_if_too_real
 from netket_irl.refinement.v_score import VScale
@@ -116,10 +115,9 @@ class Stepper:
         if names := [x for x in (*others, *idle) if x not in self._named_unused]:
             self._named_unused.update(names)
             hint = " To run the optimizer first, set warmup_steps."
-            warnings.warn(
+            warn(
                 "VMC_IRL sizes its own steps, so these go unused here and can be "
                 f"dropped: {', '.join(names)}.{hint if 'optimizer' in names else ''}",
-                IRLWarning,
                 stacklevel=stacklevel + 1,
             )
 

@@ -1,7 +1,6 @@
 """What a driver keeps beside its state, and how that is saved and restored."""
 
 import json
-import warnings
 from typing import Any
 
 import netket as nk
@@ -19,7 +18,7 @@ from netket_irl.driver.pending import PendingStep
 from netket_irl.driver.replacing import Reserved, set_aside, stamp_of
 from netket_irl.driver.snapshot import Snapshot
 from netket_irl.driver.stepper import Stepper
-from netket_irl.errors import CheckpointError, IRLWarning
+from netket_irl.errors import CheckpointError, warn
 from netket_irl.files import PathLike, require_writable
 from netket_irl.step import Frozen, Step
 
@@ -176,10 +175,9 @@ class StoredDriver(private.VMCHooks):
         self._store_report(report)
         own = self._unsaved(count)
         if lost := [name for name in contents.get("unsaved", ()) if name not in own]:
-            warnings.warn(
+            warn(
                 f"The saved run's {' and '.join(lost)} cannot be read from {path}. To "
                 "go on as before, give this driver the same, and call load_checkpoint.",
-                IRLWarning,
                 stacklevel=3,
             )
 

@@ -1,7 +1,6 @@
 """A driver on a known system, with what has been worked out from its parameters."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
@@ -15,7 +14,7 @@ from netket_irl.driver import VMC_IRL
 from netket_irl.driver.outcome import digest_of
 from netket_irl.engines import ARNN, BACKFLOW
 from netket_irl.engines.backflow.readout import SampledReadout
-from netket_irl.errors import IRLWarning, UnsupportedError
+from netket_irl.errors import UnsupportedError, warn
 from netket_irl.hamiltonian import owner
 from netket_irl.hamiltonian.system import CALLER, LATTICE, System
 from netket_irl.models import FermionicARNN, FermionicBackflow, SpinorBackflow
@@ -127,13 +126,12 @@ class Trained:
         """That of the exact energy, with a warning if it cannot be trusted."""
         estimate, exact = self.readout().fci_estimate, self.system.exact_name
         if estimate and not estimate.is_trusted:
-            warnings.warn(
+            warn(
                 f"The working set misses about {estimate.correction:.2g}"
                 f"{self.system.unit} by second order alone, so the network is FAR from "
                 f"{exact}, and neither the estimate of {exact} nor its error bar can "
                 "be trusted. Ask for an accuracy (--accuracy), give it more time, or "
                 "use fewer orbitals.",
-                IRLWarning,
                 stacklevel=4,
             )
         return estimate

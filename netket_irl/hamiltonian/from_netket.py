@@ -1,6 +1,5 @@
 """From one of NetKet's fermion operators to a `System`."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError, warn
 from netket_irl.fock.integrals import Integrals
 from netket_irl.hamiltonian.lattice import ROUNDING, LatticeModel, beyond_integrals
 from netket_irl.hamiltonian.spaces import fermions_of
@@ -62,7 +61,7 @@ def _system_of(listed: list[Terms], n: int, numbers: Any) -> System:
             message = (
                 f"This operator {fault}, but only by {size:.0e}, which is dropped."
             )
-            warnings.warn(message, IRLWarning, stacklevel=2)
+            warn(message)
 
     require_zero(
         distance(listed, map(Terms.adjoint, listed)),

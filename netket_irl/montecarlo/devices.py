@@ -1,7 +1,6 @@
 """Placement of arrays on NetKet's mesh, and the size of a device's share."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
@@ -14,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from netket_irl import archive
-from netket_irl.errors import IRLWarning, TooLargeError
+from netket_irl.errors import TooLargeError, warn
 from netket_irl.limits import available_memory
 
 AXIS = "S"
@@ -53,12 +52,10 @@ def note_idle_gpu() -> None:
     """Say once that the machine has a GPU, if JAX was not told to leave it alone."""
     is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     if on_cpu() and NVIDIA.exists() and not (jax.config.jax_platforms or is_hidden):  # type: ignore[attr-defined]
-        warnings.warn(
+        warn(
             "This machine has an NVIDIA GPU, but JAX cannot use it, so the CPU does "
             'the work. Run pip install ".[cuda]" in the package\'s folder, or set '
-            "JAX_PLATFORMS=cpu to silence this.",
-            IRLWarning,
-            stacklevel=2,
+            "JAX_PLATFORMS=cpu to silence this."
         )
 
 

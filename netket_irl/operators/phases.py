@@ -1,14 +1,13 @@
 """Notices a model that is real where the ground state need not be."""
 
 import copy
-import warnings
 from typing import Any
 
 import jax
 import netket as nk
 import numpy as np
 
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.rows import rows_of
 from netket_irl.operators.configurations import representatives
@@ -51,11 +50,10 @@ def warn_if_too_real(operator: Any, state: nk.vqs.VariationalState) -> bool:
     phases = logs.imag[np.isfinite(logs)]
     if len(phases) < 2 or np.abs(np.sin(phases - phases[0])).max() > REAL_ENOUGH:
         return False
-    warnings.warn(
+    warn(
         "The Hamiltonian has complex elements, but the model's amplitudes are real, so "
         "it sees only the real part and may end far above the ground state. Use a "
         "model with complex parameters or a phase.",
-        IRLWarning,
         stacklevel=5,
     )
     return True

@@ -9,13 +9,12 @@ import numpy as np
 
 from netket_irl.chemistry import point_group
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.records import IntegralRecord
 from netket_irl.chemistry.states import nearest_spin
 from netket_irl.chemistry.systems import Request, from_record
 from netket_irl.engines import ARNN
 from netket_irl.engines.table import engine_named
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError, warn
 from netket_irl.hamiltonian.system import System, symmetrised
 from netket_irl.limits import require_orbitals
 from netket_irl.pyscf_plugin import mcpdft, orbitals, wfnsym

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.errors import InputError, IRLWarning
+from netket_irl.errors import InputError, warn
 from netket_irl.montecarlo.chains import ReweightedChains
 from netket_irl.montecarlo.moments import SAMPLES_PER_PATH, Moments
 from netket_irl.montecarlo.reading import RowReader
@@ -128,9 +127,8 @@ class SampledRefinement:
         if not (fault := fault_of(finding, self._operator)):
             return own
         self._note = MISLED
-        warnings.warn(
+        warn(
             f"{fault} The energies of refine are from new, flatter chains.",
-            IRLWarning,
             stacklevel=4,
         )
         return self._begun_moments(flat)

@@ -1,7 +1,6 @@
 """The Jacobian of a normalised state: rows ``sqrt(w) (O - <O>)``, stored or not."""
 
 import abc
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from netket.utils import timing
 
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.limits import require_memory
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import double
@@ -83,11 +82,9 @@ def jacobian_mode(network: Network, rows: Rows, asked: str | None = None) -> Mod
         return "real"
     mode: Mode = "holomorphic" if network.is_holomorphic(live) else "complex"
     if asked not in (None, mode):
-        warnings.warn(
+        warn(
             f"mode={asked!r} goes unused, since it would give wrong derivatives of "
-            f"this model's phase. The step takes mode={mode!r}. Drop the argument.",
-            IRLWarning,
-            stacklevel=2,
+            f"this model's phase. The step takes mode={mode!r}. Drop the argument."
         )
     return mode
 

@@ -1,7 +1,6 @@
 """The entry point that says how far a trained state is from exact."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from netket_irl.driver.excited import is_excited
 from netket_irl.driver.fingerprint import probes
 from netket_irl.driver.molecular import is_steered
 from netket_irl.driver.progress import progress_bar
-from netket_irl.errors import InputError, IRLWarning, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError, warn
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
 from netket_irl.montecarlo.hops import Hops
@@ -103,11 +102,7 @@ def refine(
             return _interrupted(work.result())
     found = work.result()
     if found.distance is None:
-        warnings.warn(
-            f"refine has no distance after {seconds:g} s: {found.notes['lanczos']}.",
-            IRLWarning,
-            stacklevel=2,
-        )
+        warn(f"refine has no distance after {seconds:g} s: {found.notes['lanczos']}.")
     return found
 
 

@@ -7,11 +7,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.fields import quoted
 from netket_irl.chemistry.readers.text import Text
 from netket_irl.chemistry.records import Geometry
-from netket_irl.errors import InputError, TooLargeError, UnsupportedError
+from netket_irl.errors import InputError, TooLargeError, UnsupportedError, warn
 
 Frame = TypeVar("Frame")
 

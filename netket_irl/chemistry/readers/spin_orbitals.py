@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netket_irl.chemistry.notices import warn
 from netket_irl.chemistry.readers.fcidump_header import Header
 from netket_irl.chemistry.readers.fcidump_rows import IntegralRows, require_within
 from netket_irl.chemistry.readers.tensors import MIN_TOLERANCE
 from netket_irl.chemistry.readers.unrestricted import SpinDependence, spin_free
-from netket_irl.errors import InputError, UnsupportedError
+from netket_irl.errors import InputError, UnsupportedError, warn
 
 # Writers list integrals that vanish by spin as numbers up to this size.
 _ROUNDING = 1e-14

@@ -1,7 +1,6 @@
 """Trains networks to a stated accuracy, choosing their orbitals, sets and sizes."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
@@ -24,7 +23,7 @@ from netket_irl.engines.arnn.training import (
 from netket_irl.engines.base import Job, Saved, Task
 from netket_irl.engines.locality import is_rotatable, turned
 from netket_irl.engines.trained import Trained
-from netket_irl.errors import CheckpointError, InputError, IRLWarning
+from netket_irl.errors import CheckpointError, InputError, warn
 from netket_irl.fitted_ci.blas import blas_threads
 from netket_irl.fitted_ci.growth import Goal, Growth, Round
 from netket_irl.fitted_ci.judge import Judge
@@ -235,7 +234,7 @@ def _grown(
     assert best is not None
     save()
     if not best.accuracy_met:
-        warnings.warn(_shortfall(best, goal, growth.limit), IRLWarning, stacklevel=5)
+        warn(_shortfall(best, goal, growth.limit), stacklevel=5)
     return best
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-import warnings
 
 from netket_irl import archive
 from netket_irl.driver import VMC_IRL
@@ -13,7 +12,7 @@ from netket_irl.engines.backflow.training import OUT_OF_STEPS, OUT_OF_TIME
 from netket_irl.engines.base import Job
 from netket_irl.engines.options import SolveOptions
 from netket_irl.engines.trained import Trained
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.reading import OutOfTime, RowReader
 from netket_irl.montecarlo.rows import rows_of
@@ -132,8 +131,7 @@ def warn_of_accuracy(trained: Trained) -> None:
         why = f"{kind} has no bounds"
     if refined and refined.distance:
         why = f"the network lies {dict(refined.rows(unit))['Distance']}"
-    warnings.warn(
+    warn(
         f"{verdict}: {why}. Training ended because {reason}.{REMEDIES.get(reason, '')}",
-        IRLWarning,
         stacklevel=4,
     )

@@ -1,7 +1,6 @@
 """A backflow does not keep the total spin. This steers it, and judges a mixture."""
 
 import time
-import warnings
 
 import netket as nk
 import numpy as np
@@ -10,7 +9,7 @@ from netket_irl import archive
 from netket_irl.chemistry.molecule import Molecule, molecule_of, system_of
 from netket_irl.driver import VMC_IRL
 from netket_irl.engines.trained import Trained
-from netket_irl.errors import IRLWarning
+from netket_irl.errors import warn
 from netket_irl.files import PathLike
 from netket_irl.hamiltonian.spin_penalty import with_spin_penalty
 from netket_irl.hamiltonian.system import LATTICE
@@ -120,12 +119,11 @@ def warn_of_mixed_spins(trained: Trained) -> None:
     if parity := getattr(trained.state.model, "spin_parity", 0):
         spins = spins[int(parity < 0) :: 2]
     if abs(spins * (spins + 1) - found.value).min() > SPIN_TOLERANCE + 3 * found.error:
-        warnings.warn(
+        warn(
             f"<S^2> = {found.value:.2f} is far from S (S + 1) for any total spin that "
             "the network can have, so it is a mixture of states. Its properties are "
             "not an eigenstate's. Pin total_spin (--total-spin), or train it longer "
             "(max_time, steps).",
-            IRLWarning,
             stacklevel=4,
         )
 
