@@ -1,7 +1,7 @@
 """Takes a few steps on the devices that it finds, and prints the outcome as JSON.
 
-Arguments, for one of two processes: the coordinator's address and the rank. With the one
-argument `accelerated`, it takes an accelerator's path.
+Arguments, for one of two processes: the coordinator's address and the rank. With the
+one argument `accelerated`, it takes an accelerator's path.
 """
 
 import json
@@ -19,7 +19,6 @@ if len(sys.argv) > 2:
     )
 
 import netket as nk  # noqa: E402
-import numpy as np  # noqa: E402
 from general_cases import ISING, flat, rbm, run  # noqa: E402
 
 from netket_irl.montecarlo import device_rows, devices  # noqa: E402

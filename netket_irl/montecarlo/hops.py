@@ -64,7 +64,7 @@ class ListedHops(Hops):
     They lead to ``configurations[column]``, and the rows are ``configurations[home]``.
     """
 
-    xp: ClassVar = np
+    xp: ClassVar[Any] = np
     ends: np.ndarray
     column: np.ndarray
     home: np.ndarray
@@ -105,7 +105,7 @@ class PaddedHops(Hops):
         uniform: A random number for each row.
     """
 
-    xp: ClassVar = jnp
+    xp: ClassVar[Any] = jnp
     targets: Any
     keys: Any
     uniform: Any = None
