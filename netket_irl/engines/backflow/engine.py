@@ -61,6 +61,8 @@ from netket_irl.operators.whole_space import count_states
 
 # A projection must leave room for so many steps, or plain ones would gain more.
 LEAST_PROJECTED_STEPS = 120
+# A second layer goes on learning for so many times as long.
+DEEP_PATIENCE = 3
 # The most images if there is no deadline to bound them.
 UNTIMED_IMAGES = 4
 
@@ -176,6 +178,7 @@ class BackflowEngine(Engine):
         sites, most = SiteCouplings.of(molecule), float(UNTIMED_IMAGES)
         if options.max_time:
             left = training_deadline(options) - time.monotonic()
+            left /= DEEP_PATIENCE if old.state.model.form.inner_reach else 1
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
             if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):
                 return trained
