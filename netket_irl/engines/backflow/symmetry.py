@@ -10,8 +10,8 @@ from netket_irl.engines.lattice_pin import in_words
 from netket_irl.models import SpinorBackflow
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
-from netket_irl.montecarlo.drawing import Drawing
 from netket_irl.montecarlo.energy import fresh_samples
+from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import rows_of
 
 # They give a sector's weight to a few hundredths, and are cut into so many blocks.
@@ -45,7 +45,9 @@ def next_sectors(
         if x is None:
             length = -(-N_SAMPLES // state.sampler.n_chains)
             x = fresh_samples(state, length).reshape(-1, state.hilbert.size)[:N_SAMPLES]
-            local = _local_energies(state, operator, x)
+            reader = RowReader(rows_of(operator), amplitudes_of(state))
+            reader.allow_drawing(x)
+            local = reader.local(x).energy
         table = _characters(group, model.form.is_complex)
         shares = (table.conj() * table[:, :1] / len(group)) @ _ratios(state, group, x)
         weights, energies = (
@@ -140,15 +142,6 @@ def _characters(group: np.ndarray, is_complex: bool) -> np.ndarray:
         return table
     is_paired = abs(np.imag(table)).max(axis=1, keepdims=True) > 1e-6
     return np.real(table) * np.where(is_paired, 2**0.5, 1)
-
-
-def _local_energies(state: nk.vqs.MCState, operator: Any, x: np.ndarray) -> np.ndarray:
-    source, psi, parts = rows_of(operator), amplitudes_of(state), []
-    drawing = Drawing().started(source, x)
-    for part in np.array_split(x, N_BLOCKS):
-        links = drawing.rows(source, part, np.ones(len(part), int))
-        parts.append(links.local_energies(links.evaluated(psi)))
-    return np.concatenate(parts)
 
 
 def _ratios(state: nk.vqs.MCState, group: np.ndarray, x: np.ndarray) -> np.ndarray:
