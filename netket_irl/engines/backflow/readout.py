@@ -188,5 +188,8 @@ class SampledReadout(Readout):
         state, n_chains = self._state, self._state.sampler.n_chains
         unit = int(np.lcm(n_chains, N_BLOCKS))
         length = -(-self.n_samples // unit) * unit // n_chains
-        blocks = fresh_samples(state, length).reshape(N_BLOCKS, -1, state.hilbert.size)
+        x = fresh_samples(state, length).reshape(-1, state.hilbert.size)
+        # An accelerator may have more chains than there are samples to take.
+        x = x[: -(-self.n_samples // N_BLOCKS) * N_BLOCKS if length == 1 else None]
+        blocks = x.reshape(N_BLOCKS, -1, state.hilbert.size)
         return [SampleBlock(x, self._log_psi, state.hilbert.n_orbitals) for x in blocks]
