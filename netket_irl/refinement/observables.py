@@ -23,6 +23,8 @@ DRIFTING = 2.5
 # An inexact projection may be off by this share of its shift from the network. An
 # extrapolation is, for the Hamiltonian itself, whose mixed value is already exact.
 SHIFT_SHARE = 0.5
+# One Lanczos step leaves several times what it gains, so its shift counts so often.
+LANCZOS_SHIFTS = 3.0
 FORWARD, EXTRAPOLATED = "carried forward", "extrapolated from the mixed value"
 
 
@@ -34,6 +36,7 @@ class Observer:
         self._moving: set[str] = set()
         self._sums: ChainSums | None = None
         self._lineage: Lineage | None = None
+        self._has_energies = True
 
     def restart(self, chains: ReweightedChains) -> None:
         """For other chains than before."""
@@ -45,7 +48,8 @@ class Observer:
             return
         x = chains.samples.reshape(-1, chains.samples.shape[-1])
         heights, rests = chains.reader.psi.log_psi(x).real, np.zeros(len(x))
-        if self._lineage is None:
+        self._has_energies &= self._lineage is None
+        if self._has_energies:
             rests = chains.reader.local(x).energy - chains.centre
         values = self._values(x).T
         with np.errstate(invalid="ignore"):
@@ -92,12 +96,21 @@ class Observer:
                 else:
                     given = lags, ancestors.n_cheap, refined.is_exact
                     found[name] = _carried(network, *given)
-            elif refined.lanczos is not None and self._lineage is None:
-                stepped = _stats(*jackknife(own, partial(_stepped, refined)))
-                found[name] = Observed(network, None, stepped, f"no projection: {why}")
+            elif refined.lanczos is not None and self._has_energies:
+                stepped = jackknife(own, partial(_stepped, refined))
+                found[name] = after_lanczos(network, *stepped)
             else:
                 found[name] = Observed(network, note=f"no projection: {why}")
         return found
+
+
+def after_lanczos(network: nk.stats.Stats, value: float, noise: float) -> Observed:
+    """Without a projection, the Lanczos state shows how far a value may move."""
+    error = math.hypot(noise, LANCZOS_SHIFTS * (value - network.mean))
+    note = (
+        "after one Lanczos step, for want of a projection; a slow mode may go further"
+    )
+    return Observed(network, _stats(value, error), note)
 
 
 def _local(hops: Hops, drops_phases: bool) -> tuple:
@@ -137,7 +150,7 @@ def _carried(
         bias = max(bias, abs(value - network.mean))
         note = f"{FORWARD}, but still drifting; raise max_time, or train further"
     projected = _stats(value, math.hypot(standard_error(lags[chosen]), bias))
-    return Observed(network, projected, None, note, bool(is_exact and chosen == last))
+    return Observed(network, projected, note, bool(is_exact and chosen == last))
 
 
 def _stepped(refined: Refined, sums: np.ndarray) -> float:

@@ -21,16 +21,13 @@ class Observed:
     Attributes:
         network: ``<psi|O|psi>``, with its sampling error.
         projected: The estimate of the ground state's. Its error includes the bias that
-            is known.
-        lanczos: Only without a projection: the value after the Lanczos step, to first
-            order. It shows how far the value may move; a slow mode moves it further.
+            is known. Without a projection it is the Lanczos state's, to first order.
         note: How `projected` was found, or why it is missing.
         is_exact: Whether `projected` is the ground state's within its noise.
     """
 
     network: nk.stats.Stats | None = None
     projected: nk.stats.Stats | None = None
-    lanczos: nk.stats.Stats | None = None
     note: str = ""
     is_exact: bool = False
 

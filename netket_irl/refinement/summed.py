@@ -15,6 +15,7 @@ from netket_irl.operators.hermiticity import require_hermitian_matrix
 from netket_irl.operators.phases import nudged
 from netket_irl.operators.whole_space import sparse_matrix
 from netket_irl.refinement.bound import TOO_SHORT, Bound
+from netket_irl.refinement.observables import after_lanczos
 from netket_irl.refinement.projection import COHERENT, PHASE_ROUNDING, SIGNS, UNSETTLED
 from netket_irl.refinement.refined import Observed, Refined, refined_of
 
@@ -99,9 +100,10 @@ class SummedRefinement:
             for x in (self._psi, self._vector)
         )
         if isinstance(self._lanczos, str) or self._lanczos.doubt:
-            last = stepped if self._n_steps else None
-            return Observed(network, None, last, f"no projection: {UNSETTLED}")
-        return Observed(network, stepped, None, "in a ground state, by sums", True)
+            if not self._n_steps:
+                return Observed(network, note=TOO_SHORT)
+            return after_lanczos(network, stepped.mean, 0.0)
+        return Observed(network, stepped, "in a ground state, by sums", True)
 
 
 def _vector(state: nk.vqs.VariationalState, states: np.ndarray) -> np.ndarray:

@@ -89,13 +89,14 @@ def test_fixed_signs_are_not_called_exact_and_widen_the_bar():
 
 
 def test_without_a_projection_the_lanczos_state_shows_the_way():
-    operator, obs, psi, _ = overordered()
+    operator, obs, psi, ground = overordered()
     span = np.linalg.qr(np.c_[psi, operator.to_dense() @ psi])[0]
     stepped = span @ np.linalg.eigh(span.T @ operator.to_dense() @ span)[1][:, 0]
     for name, found in after_rows(50_000).obs.items():
         shift = mean(obs[name], stepped) - mean(obs[name], psi)
-        assert found.projected is None and "no projection" in found.note
-        assert found.lanczos.mean - found.network.mean == pytest.approx(shift, rel=0.3)
+        moved = found.projected.mean - found.network.mean
+        assert "Lanczos step" in found.note and moved == pytest.approx(shift, rel=0.3)
+        assert abs(deviation(found.projected, mean(obs[name], ground))) < 1
 
 
 def test_a_full_sum_has_the_ground_states_values_and_bad_operators_are_refused():
