@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.optimize
 
+from netket_irl.mean_fields.descent import symmetric_densities
 from netket_irl.mean_fields.field import off_diagonal
 from netket_irl.mean_fields.search import Start
 
@@ -34,7 +35,8 @@ def paired(
     """
     if not found or len(numbers := found[-1].n_fermions) == 1:
         return
-    field, plain = found[-1].field, found[0].symmetric
+    field = found[-1].field
+    plain = field.fock(symmetric_densities(field, numbers)).mean(axis=0)
     hops, on_site = abs(off_diagonal(field.one_body)), np.diag(field.direct).mean()
     if not (hops.any() and min(numbers) > 0 and max(numbers) < field.n):
         return

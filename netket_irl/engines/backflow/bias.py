@@ -45,7 +45,10 @@ def admixture(driver: VMC_IRL, ending: Ending) -> float:
         gain = variance / moments.reach
         if not isinstance(step, str):
             gain = moments.chains.figures()[0].energy - step.energy
-    return BIAS_FACTOR * max(gain, 0.0) / variance**0.5 if variance else 0.0
+    if not (gain > 0 and variance > 0):
+        return 0.0
+    # From an excited state the step falls to the admixture, and the state is the rest.
+    return BIAS_FACTOR * min(ratio := gain / variance**0.5, 1 / ratio)
 
 
 def projected_walkers(driver: VMC_IRL, effort: float) -> Walkers | None:

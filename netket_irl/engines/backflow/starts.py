@@ -128,7 +128,7 @@ def _paired(
     is_free: bool,
     is_stirred: bool = False,
 ) -> Iterator[Entrant]:
-    if sites.is_lattice:
+    if sites.is_lattice and sites.repulsion.any():
         for start in paired(found, FIELD_SHARE, sites.exact(sites.translations)):
             build = partial(_spinor, start, sites, options, is_free, is_stirred)
             yield Entrant(start.name, build)
