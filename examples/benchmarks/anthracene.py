@@ -99,7 +99,7 @@ def analysed(model: str) -> dict[str, Any]:
     result = irl.solve(local, model=model, max_time=ENTANGLEMENT_SECONDS)
     names = "orbital_entropies", "mutual_information", "spin_correlations"
     return {
-        name: [getattr(result, x)().tolist() for x in (name, f"{name}_error")]
+        name: [getattr(result, x)(raw=True).tolist() for x in (name, f"{name}_error")]
         for name in names
     }
 

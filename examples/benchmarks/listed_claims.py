@@ -125,8 +125,11 @@ def judge_level(tally: Tally, result: Any, exact: Exact, index: int) -> None:
         if exact.mol:
             values["dipole"] = exact.dipole(density)
         for name, value in values.items():
-            found, error = (getattr(result, name + x)() for x in ("", "_error"))
+            raw = {} if name == "dipole" else {"raw": True}
+            found, error = (getattr(result, name + x)(**raw) for x in ("", "_error"))
             tally.close(name, found, value, error + PROPERTY)
+    mean = np.mean([basis.density(psi) for psi in span.T], axis=0)
+    tally.close("the level's rdm1", result.rdm1(), mean, result.rdm1_error() + PROPERTY)
 
 
 def judge(tally: Tally, found: list, exact: Exact) -> None:

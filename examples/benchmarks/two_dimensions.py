@@ -28,20 +28,22 @@ SQUARE, RHOMBUS = np.eye(2, 3), np.array([[1, 0, 0], [0.5, 0.75**0.5, 0]])
 
 
 class Case(NamedTuple):
-    """A square `lattice` (its side, fermions and repulsion), a `sheet` of hydrogens
+    """A square `lattice` (its sides, fermions and repulsion), a `sheet` of hydrogens
     (its side, and its two steps in bohr), or with neither an FCIDUMP."""
 
     title: str
     max_time: float
     reference: float
-    lattice: tuple[int, tuple[int, ...], float] | None = None
+    lattice: tuple[Any, tuple[int, ...], float] | None = None
     sheet: tuple[int, np.ndarray] | None = None
     is_cylinder: bool = False
 
     @property
     def graph(self) -> Any:
         pbc = [not self.is_cylinder, True]
-        return self.lattice and nk.graph.Grid([self.lattice[0]] * 2, pbc=pbc)
+        return self.lattice and nk.graph.Grid(
+            np.resize(self.lattice[0], 2).tolist(), pbc=pbc
+        )
 
     @property
     def atoms(self) -> list[Any]:
@@ -52,6 +54,8 @@ class Case(NamedTuple):
 # Exact: the 4 x 4 lattices (Dagotto et al., PRB 45, 10741), the t-V model (VarBench: Wu
 # et al., Science 386, 296) and the rhombus (Stair and Evangelista, JCP 153, 104108).
 # Sign-free AFQMC: half filling (Qin, Shi and Zhang, PRB 94, 085103, and VarBench).
+# The attractive 4 x 4 is from Lanczos, and the 8 x 8 from sign-free AFQMC (VarBench).
+# The 4 x 8 has a neural backflow's bound (Loehr and Clark, arXiv:2510.26906).
 # The doped 8 x 8 has the lowest bound known, of a transformer backflow (Gu et al.).
 # Extrapolated: the square sheet (block2) and pentacene (Smith et al., JCTC 13, 5468).
 # [2Fe-2S] is DMRG with 8,000 states (Li and Chan, JCTC 13, 2681).
@@ -61,6 +65,10 @@ CASES = {
     "6x6": Case("6×6, 18+18", 240, -19.00, (6, (18, 18), 8)),
     "8x8": Case("8×8, 32+32", 900, -33.642, (8, (32, 32), 8)),
     "8x8-doped": Case("8×8, 28+28", 1800, -48.205, (8, (28, 28), 8)),
+    "4x8-doped": Case("4×8, 14+14", 1800, -24.5868, ((8, 4), (14, 14), 8)),
+    "4x4-attractive": Case("4×4, 4+4, U=−8", 60, -38.4357, (4, (4, 4), -8)),
+    "8x8-attractive": Case("8×8, 25+25, U=−8", 240, -232.05, (8, (25, 25), -8)),
+    "8x8-weak": Case("8×8, 25+25, U=−4", 240, -153.363, (8, (25, 25), -4)),
     "10x10": Case("10×10, 50+50", 1800, -52.54, (10, (50, 50), 8)),
     "t-V": Case("t-V 6×6, 13 fermions", 180, -22.07737236, (6, (13,), 1)),
     "square": Case("H 4×4, 3.0 bohr", 300, -7.8703, sheet=(4, 3.0 * SQUARE)),

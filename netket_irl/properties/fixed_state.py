@@ -17,10 +17,9 @@ from netket_irl.properties.readout import ListedReadout, Readout
 from netket_irl.properties.symmetry import LatticeSymmetry
 from netket_irl.selected_ci.eigenstates import SparseState
 
-# The share of a listed state's doubt that holds on a lattice, where all sites share
-# the error: on a cut set, and on a whole sector, whose Ritz vector shows the truth.
-# See examples/benchmarks/lattice_errors.py.
-CUT_DOUBT, WHOLE_DOUBT = 0.1, 0.001
+# The Ritz vector of a lattice's whole sector shows the truth, and leaves these shares
+# of the doubt. An excited one is only as good as the networks below it.
+LOWEST_DOUBT, EXCITED_DOUBT = 0.001, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +54,9 @@ class FixedState:
         if not (doubt := self.readout.doubt) or not self.system.origin.get(LATTICE):
             return doubt
         details = self.readout.details()
-        is_whole = details["set_size"] == details["sector_size"]
-        return doubt * (WHOLE_DOUBT if is_whole else CUT_DOUBT)
+        if details["set_size"] < details["sector_size"]:
+            return doubt
+        return doubt * (EXCITED_DOUBT if self.index else LOWEST_DOUBT)
 
     @property
     def correlations(self) -> Correlations:

@@ -44,7 +44,8 @@ class Result(Densities, Analysis, Exports, ArrayLike):
     The energy and ``<S^2>`` are those of the whole network. If the sector is too
     large to sum, the other properties are those of the network cut to its working
     set and renormalised, and :attr:`leak` is the weight that this leaves out. A
-    backflow's properties all come from fresh samples, and have error bars.
+    backflow's properties all come from fresh samples, and have error bars. A lattice's
+    are averaged and may be projected, unless they are asked for `raw`.
 
     A result also acts as PySCF's CI array of the whole network, where that fits in
     memory: ``numpy.asarray(result)``. The array and the density matrices are in the
@@ -209,8 +210,8 @@ class Result(Densities, Analysis, Exports, ArrayLike):
         """How many states with these electron numbers and pins share the level.
 
         ``None`` if that is unknown: for a backflow, for more than eight, and where cut
-        sets cannot tell. An ARNN's properties are those of one of the states, and
-        their errors cover all.
+        sets cannot tell. An ARNN's properties are those of one of the states, or on a
+        lattice its mean over the symmetries, and their errors cover all.
         """
         return self._fixed.degeneracy.size
 

@@ -47,8 +47,8 @@ def of_array(array, molecule):
 
 def assert_within(result, exact, n_errors, rounding):
     found = [
-        (result.orbital_entropies(), result.orbital_entropies_error()),
-        (result.mutual_information(), result.mutual_information_error()),
+        [getattr(result, name + end)(raw=True) for end in ("", "_error")]
+        for name in ("orbital_entropies", "mutual_information")
     ]
     for (values, errors), expected in zip(found, exact):
         assert (abs(values - expected) <= n_errors * errors + rounding).all()
@@ -87,7 +87,7 @@ def test_a_backflow_in_local_orbitals_answers_in_the_callers():
     result = irl.solve(molecule, model="backflow", steps=10)
     single, mutual = of_array(np.asarray(result), molecule)
     assert result.mutual_information() == pytest.approx(mutual, abs=1e-4)
-    errors = result.orbital_entropies_error()
+    errors = result.orbital_entropies_error(raw=True)
     assert (abs(result.orbital_entropies() - single) < 5 * errors).all()
     assert errors.max() < 0.1
 
