@@ -21,6 +21,7 @@ from netket_irl.errors import InputError, IRLWarning, UnsupportedError
 from netket_irl.hamiltonian.lattice_operator import LatticeHamiltonian
 from netket_irl.hamiltonian.spin_penalty import with_spin_penalty
 from netket_irl.mean_fields import starts
+from netket_irl.mean_fields.pairing import paired
 from netket_irl.models.spinor.module import across_the_axis
 from netket_irl.models.spinor.sites import SiteCouplings
 from netket_irl.montecarlo.amplitudes import amplitudes_of
@@ -222,3 +223,36 @@ def test_a_doped_lattices_order_is_smoothed_into_one_wave():
     )
     assert smooth.std() < 0.05 * rough.std()
     assert smooth.mean() == pytest.approx(rough.mean())
+
+
+@pytest.mark.parametrize(
+    ("graph", "repulsion", "kinds"),
+    [
+        (nk.graph.Square(6), 8.0, ["d-wave bond", "s-wave bond"]),
+        (nk.graph.Triangular([6, 6]), -4.0, ["on-site", "d-wave bond", "s-wave bond"]),
+    ],
+)
+def test_each_paired_start_belongs_to_an_irrep(graph, repulsion, kinds):
+    sites = SiteCouplings.of(lattice(graph, (16, 16), repulsion), graph)
+    found = starts(sites.source, (16, 16), 1)
+    gaps = {x.name: x.gap for x in paired(found, 1.0, sites.translations)}
+    assert set(gaps) == {f"{kind} pairing" for kind in kinds}
+    assert next(iter(gaps)).startswith(kinds[0])
+    for name, gap in gaps.items():
+        images = [gap[np.ix_(g, g)] for g in graph.space_group().to_array()]
+        expected = 0 * gap if name.startswith("d-wave") else gap
+        np.testing.assert_allclose(np.mean(images, axis=0), expected, atol=1e-6)
+        assert abs(gap).max() > 0.1
+
+
+@pytest.mark.slow
+def test_a_long_run_gives_a_pfaffian_its_second_layer(tmp_path, monkeypatch):
+    monkeypatch.setattr("netket_irl.engines.backflow.launch.DEFAULT_STEPS", 20)
+    operator, path = lattice(RING, (3, 3), -6.0), tmp_path / "saved"
+    irl.solve(operator, model="backflow", steps=30, checkpoint=path)
+    result, matrix = irl.solve(operator, steps=50, resume=path), matrix_of(operator)
+    assert "second layer" in result.model_reason and result.state.model.form.n_paired
+    assert abs(result.state.parameters["mixing"]).max() > 0
+    energy = energy_of(result.state, matrix)
+    assert result.energy == pytest.approx(energy, abs=4 * result.energy_error)
+    assert energy - ground(matrix) < 0.01

@@ -133,7 +133,7 @@ def test_an_attraction_is_paired_and_reopens(tmp_path):
     result.save(tmp_path / "saved")
     again = irl.load(tmp_path / "saved")
     assert again.state.model.form == result.state.model.form
-    assert "pairing won" in result.model_reason
+    assert result.state.model.form.n_paired == 4
     assert again.energy == result.energy < level_of(operator)[0] + 0.02
 
 
