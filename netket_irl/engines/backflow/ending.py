@@ -32,6 +32,8 @@ TIME_SHARE = 0.95
 STEPS_PER_ESTIMATE = 32
 # The audit and the Lanczos step need the time of so many plain energies.
 REFINING = 2.0
+# A lattice's densities wait to be asked for, if they would take more of the time left.
+PROPERTY_SHARE = 0.2
 
 REMEDIES = {
     OUT_OF_TIME: " Raise max_time (--max-time) for a lower energy.",
@@ -62,7 +64,7 @@ def measure(trained: Trained, options: SolveOptions, reason: str, costs: Costs) 
     """Without a deadline no clock decides, so that a seed fixes the result."""
     driver, readout = trained.driver, trained.readout()
     # The summary reads these, and the time for them is part of max_time.
-    seconds = costs.amplitude * SampledReadout(driver).n_amplitudes
+    seconds = costs.amplitude * SampledReadout(driver).n_amplitudes / PROPERTY_SHARE
     seconds += REFINING * costs.energy
     if _needs_properties(trained) or _has_time(options, seconds):
         _ = readout.one_body, readout.spin_squared
