@@ -17,6 +17,8 @@ def free_address():
 def outcomes(script, *argument_lists, n_devices=1):
     """Start one process for each list, and return the JSON that each printed."""
     devices = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(n_devices)}
+    # XLA's batched determinants wait for ever if the devices hold all of its threads.
+    devices["PJRT_NPROC"] = str(2 * n_devices)
     workers = [
         subprocess.Popen(
             [sys.executable, Path(__file__).with_name(script), *arguments],
