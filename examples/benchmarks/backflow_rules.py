@@ -51,10 +51,6 @@ RULES = {
         {ENGINE + "training.has_stalled": lambda _: False},
         ["4x4 doped"],
     ),
-    "independent parts": (
-        {STEP + "descent.independent_parts": lambda _: 1},
-        ["6x6", "4x8 doped"],
-    ),
     "the average, clipping and short wide steps": (
         {
             STEP + "average.AVERAGE_POWER": 1e9,

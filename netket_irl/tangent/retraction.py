@@ -34,7 +34,6 @@ def landings(
     change: np.ndarray,
     tangent: np.ndarray,
     fit: Callable[[np.ndarray], np.ndarray],
-    n_parts: float = 1.0,
     by_amplitudes: bool = False,
 ) -> Iterator[Landing]:
     """The network at ``theta + change``, then after each Gauss-Newton correction.
@@ -49,12 +48,9 @@ def landings(
         change: The linear method's change in the parameters.
         tangent: ``J change``.
         fit: Solves ``J v = y`` in the least-squares sense.
-        n_parts: Aim at ``(1 + f / n_parts) ** n_parts``. A long step of a large system
-            is made of short ones in independent parts, whose factors multiply.
         by_amplitudes: Aim at ``1 + f`` itself. That suits small amplitudes which
             change by many times their size, as those of a determinant can.
     """
-    tangent = tangent / n_parts
     live = rows.weights > 0
     weights = rows.weights[live]
     roots = np.sqrt(weights)
@@ -68,9 +64,6 @@ def landings(
     while True:
         log_psi = network.log_psi(theta, rows.configurations)
         moved = double(log_psi[live]) - rows.log_psi[live]
-        if n_parts > 1:
-            moved = n_parts * goal + _centred(moved - n_parts * goal, weights)
-            moved /= n_parts
         actual = roots * np.exp(moved - np.max(moved.real + np.log(roots)))
         actual /= np.linalg.norm(actual)
         miss = np.linalg.norm(linear - np.vdot(actual, linear) * actual) / length
@@ -80,7 +73,7 @@ def landings(
             values[live] = np.nan_to_num(linear - actual / np.vdot(roots, actual))
             theta = theta + fit(values)
             continue
-        error = n_parts * (goal - moved)
+        error = goal - moved
         error[~np.isfinite(error)] = 0
         error = _centred(error, weights)
         values = np.zeros(len(live), error.dtype)

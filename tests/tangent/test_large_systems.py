@@ -10,10 +10,7 @@ from general_cases import flat, ising, run
 
 import netket_irl as irl
 from netket_irl.errors import InputError
-from netket_irl.tangent.network import Network
 from netket_irl.tangent.sampled import allowance, pace, safeguard
-from netket_irl.tangent.sampled.batch import measure
-from netket_irl.tangent.sampled.move import gain_of
 
 RING = ising(20)
 N_SAMPLES = 512
@@ -140,19 +137,6 @@ def test_an_interpolating_fit_does_not_keep_overshooting(monkeypatch):
     cooled = last_energies()
     monkeypatch.setattr(pace, "MAX_COOLING", 1.0)
     assert cooled.mean() < last_energies().mean() - 1
-
-
-def test_the_gain_of_a_long_step_is_that_of_the_product_state():
-    size, field, tilt = 100, 0.5, 0.1
-    hamiltonian = free_spins(size, field)
-    state = state_of(hamiltonian, Product(), 4096, sweep_size=2 * size + 1)
-    network = Network(state)
-    batch = measure(hamiltonian, state, network, np.zeros(0))
-    theta = np.array([0.0, tilt])
-    log_psi = network.log_psi(theta, batch.rows.configurations)
-    gain, error = gain_of(batch, theta, log_psi, n_parts=16)
-    exact = product_energy(size, field, tilt) + size
-    assert abs(gain - exact) < 3 * error < abs(exact) / 4
 
 
 @pytest.mark.slow

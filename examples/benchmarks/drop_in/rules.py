@@ -69,9 +69,6 @@ RULES = {
     ),
     "corrected landing": Rule({"descent.corrected": next}, descends),
     "reach": Rule({"pace.Pace.stretched": unchanged}, lambda x: x["reach"] > 1),
-    "independent parts": Rule(
-        {"descent.independent_parts": lambda _: 1}, lambda x: x["reach"] > 1
-    ),
     "cooling": Rule({"pace.MAX_COOLING": 1.0}, lambda x: x["cooling"] > 1),
     "undoing": Rule({"step.did_harm": lambda *_: False}, lambda x: x["undone"]),
     "retreat": Rule({"safeguard.LOST_STEPS": np.inf}, lambda x: x["n_lost"] >= 2),

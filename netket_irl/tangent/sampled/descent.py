@@ -177,15 +177,14 @@ class Descent:
         whole = max(abs(along / own), slope / (curvature + slope))
         length = min(share * whole * reach, longest)
 
-        n_parts = independent_parts(length)
         change, tangent = -length * direction, -length * tangent
-        trials = landings(network, batch.rows, change, tangent, self._fit, n_parts)
+        trials = landings(network, batch.rows, change, tangent, self._fit)
         landing = corrected(trials)
         if landing.miss > MAX_MISS:
             return Move(network.theta, np.inf, length=length), landing.miss, pace
         # The shift of the H block whose whole step has this length.
         damping = max(slope * (reach / length - length / reach) - curvature, 0.0)
-        move = judged(batch, self._penalty, landing.theta, landing.log_psi, n_parts)
+        move = judged(batch, self._penalty, landing.theta, landing.log_psi)
         move = move._replace(length=length, damping=damping, solution=solution)
         return move, landing.miss, pace
 
@@ -193,11 +192,6 @@ class Descent:
 def corrected(trials: Iterator[Landing]) -> Landing:
     """The nearer of the linear step's landing and its first correction."""
     return min(next(trials), next(trials), key=lambda trial: trial.miss)
-
-
-def independent_parts(length: float) -> float:
-    """How many steps of a small system add up to this length."""
-    return max(length / MAX_LENGTH, 1) ** 2
 
 
 def fitted_noise(

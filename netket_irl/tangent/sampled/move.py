@@ -28,19 +28,15 @@ class Move(NamedTuple):
 
 
 def judged(
-    batch: Batch,
-    penalty: Penalty,
-    theta: np.ndarray,
-    log_psi: np.ndarray,
-    n_parts: float = 1.0,
+    batch: Batch, penalty: Penalty, theta: np.ndarray, log_psi: np.ndarray
 ) -> Move:
     """The move to `theta`, whose log amplitudes on the rows are `log_psi`."""
     rise = penalty.rise(double(log_psi) - batch.rows.log_psi)
-    return Move(theta, *gain_of(batch, theta, log_psi, n_parts), rise)
+    return Move(theta, *gain_of(batch, theta, log_psi), rise)
 
 
 def gain_of(
-    batch: Batch, theta: np.ndarray, log_psi: np.ndarray, n_parts: float = 1.0
+    batch: Batch, theta: np.ndarray, log_psi: np.ndarray
 ) -> tuple[float, float]:
     """The energy at `theta` less the present one, and the error of that estimate.
 
@@ -50,8 +46,6 @@ def gain_of(
     """
     weights, residuals, probe = batch.rows.weights, batch.residuals, batch.probe
     moved = np.where(weights > 0, double(log_psi) - batch.rows.log_psi, -np.inf)
-    if n_parts > 1:
-        return _gain_of_long_step(batch, theta, np.where(weights > 0, moved.real, 0))
     ratio = np.exp(moved - moved.real[np.argmax(weights)])
     ratio /= weights @ ratio
     change = ratio - 1
@@ -70,24 +64,6 @@ def gain_of(
     variance = _variance(first, weights) / batch.n_samples
     variance += _variance(second, probe.weights) / len(picked)
     return float(gain / (1 + norm)), float(variance**0.5 / (1 + norm))
-
-
-def _gain_of_long_step(
-    batch: Batch, theta: np.ndarray, moved: np.ndarray
-) -> tuple[float, float]:
-    """With the weights to first order in `moved`, the change of ``log |psi|``.
-
-    That is exact if it and the local energy are sums over many independent parts.
-    Whole weights would leave one or two samples that count.
-    """
-    weights, probe = batch.rows.weights, batch.probe
-    tilt = 2 * (moved - weights @ moved)
-    first = tilt * batch.residuals.real
-    rise = (probe.evaluate(theta)[1] - batch.local[probe.rows]).real
-    second = rise + tilt[probe.rows] * (rise - probe.weights @ rise)
-    variance = _variance(first, weights) / batch.n_samples
-    variance += _variance(second, probe.weights) / len(probe.rows)
-    return float(weights @ first + probe.weights @ second), float(variance**0.5)
 
 
 def _variance(values: np.ndarray, weights: np.ndarray) -> float:
