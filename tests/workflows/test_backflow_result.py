@@ -220,7 +220,7 @@ def test_casci_takes_a_backflow():
 @pytest.mark.slow
 def test_two_devices_share_the_chains_and_one_reopens_their_result(tmp_path):
     (first,) = outcomes("backflow_worker.py", [tmp_path / "saved"], n_devices=2)
-    assert first["chains"] == [64, 64]
+    assert first["chains"] == [128, 128]
     alone = irl.load(tmp_path / "saved")
     vector = vector_of(alone.state, alone.molecule)
     energy = energy_of(alone.state, alone.molecule)
