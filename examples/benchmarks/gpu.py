@@ -48,7 +48,7 @@ class Size(NamedTuple):
     seconds: float
 
 
-FULL, SMALL = Size(10, 8, 4096, 48, 4, 5.0), Size(4, 4, 128, 6, 1, 0.3)
+FULL, SMALL = Size(10, 8, 4096, 48, 4, 4.0), Size(4, 4, 128, 6, 1, 0.3)
 
 
 def spins(name, size, n_samples):
@@ -180,7 +180,7 @@ def backflow_rate(size):
 
 def solved(size):
     operator, graph = hubbard(size)
-    options = {"steps": 5} if size is SMALL else {"max_time": 24 * size.seconds}
+    options = {"steps": 5} if size is SMALL else {"max_time": 30 * size.seconds}
     yield
     began = time.monotonic()
     result = irl.solve(operator, graph=graph, model="backflow", **options)
