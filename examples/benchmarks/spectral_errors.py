@@ -2,8 +2,9 @@
 
     python examples/benchmarks/spectral_errors.py [SEED]
 
-For each problem it compares the strongest pole of all labels with the exact strongest
-pole of that label, and then every line with the exact level nearest to it.
+For each problem it compares the strongest line of all labels, or without lines the
+strongest pole, with the exact strongest pole of that label. It does so again with
+unresolved poles admitted, and compares every line with the exact level nearest to it.
 """
 
 import sys
@@ -79,10 +80,14 @@ def problems(seed: int) -> Iterator[tuple]:
             yield name, probe, {"state": result, "graph": graph}, whole, space
 
 
-def judged(found: irl.Spectrum, exact: list) -> tuple[np.ndarray, np.ndarray]:
+def judged(
+    found: irl.Spectrum, exact: list, any_pole: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The misses of poles and weights, in errors: the strongest's, and all lines'."""
-    label = np.argmax([x.max(initial=0) for x in found.weights])
-    own, (poles, weights) = found.peaks[label], exact[label]
+    any_pole |= not any(x.resolved.any() for x in found.peaks)
+    admitted = [x.only(x.resolved | any_pole) for x in found.peaks]
+    label = np.argmax([x.weights.max(initial=0) for x in admitted])
+    own, (poles, weights) = admitted[label], exact[label]
     ours, theirs = own.only(own.weights.argmax()), weights.argmax()
     strongest = np.array([*ours, poles[theirs], weights[theirs]], float)
     misses = []
@@ -97,13 +102,15 @@ def judged(found: irl.Spectrum, exact: list) -> tuple[np.ndarray, np.ndarray]:
 
 
 def report(rows: Iterator[tuple[str, irl.Spectrum, list]]) -> None:
-    held, lines = [], []
+    held, lines, n_any = [], [], 0
     for name, found, exact in rows:
         (pole, error, weight, doubt, is_line, *true), misses = judged(found, exact)
         held.append(
             [abs(pole - true[0]) <= 2 * error, abs(weight - true[1]) <= 2 * doubt]
         )
         lines.append(misses)
+        ours, bar, *_, theirs, _ = judged(found, exact, any_pole=True)[0]
+        n_any += abs(ours - theirs) <= 2 * bar
         print(
             f"{name:36} {pole:8.4f} +- {error:.4f} for {true[0]:8.4f}, weight "
             f"{weight:.4f} +- {doubt:.4f} for {true[1]:.4f}"
@@ -113,6 +120,7 @@ def report(rows: Iterator[tuple[str, irl.Spectrum, list]]) -> None:
         )
     within = (abs(np.vstack(lines)) <= 2).sum(axis=0)
     print(f"Within two errors, poles and weights: {np.sum(held, 0)} of {len(held)}")
+    print(f"With unresolved poles admitted: {n_any}")
     print(f"Of all {len(np.vstack(lines))} lines: {within}")
 
 

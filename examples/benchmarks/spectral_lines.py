@@ -119,7 +119,7 @@ def water() -> None:
 
 
 def beside_fci(name: str) -> None:
-    """Each line beside the nearest of a like weight, from five roots in each irrep."""
+    """Each line beside the nearest of a like weight, from 14 roots in each irrep."""
     molecule = irl.Molecule(MOLECULES[name][0], "6-31g", **MOLECULES[name][1])
     result, system = irl.solve(molecule), system_of(molecule)
     n, numbers, labels = (
@@ -140,7 +140,7 @@ def beside_fci(name: str) -> None:
         remove = fci.addons.des_b if beta else fci.addons.des_a
         images = np.array([remove(psi, n, numbers, p).ravel() for p in range(n)])
         for irrep in {x ^ system.implied_irrep for x in labels}:
-            roots = solve(final, wfnsym=irrep, nroots=5, tol=1e-7)
+            roots = solve(final, wfnsym=irrep, nroots=14, tol=1e-7)
             for level, state in zip(*roots):
                 exact.append(
                     (EV * (level - energy), sum((images @ state.ravel()) ** 2))

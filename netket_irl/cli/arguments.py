@@ -143,7 +143,7 @@ def _add_spectrum(parser: argparse.ArgumentParser) -> None:
         help="the spin of the electron that is removed or added (default alpha)",
     )
     add("--lines", type=int, metavar="K", help="the lines to converge in each irrep")
-    add("--eta", type=float, metavar="EV", help="the half width in the plot")
+    add("--eta", type=float, metavar="EV", help="a line's width in the plot")
     output.add_argument(
         "--out",
         default="spectrum",

@@ -41,6 +41,12 @@ class MatrixSums:
         """The samples so far."""
         return int(self.groups[:, 0].real.sum())
 
+    @property
+    def energy(self) -> tuple[float, float]:
+        """The mean local energy, and its variance."""
+        _, mean, square = self.groups[:, :3].sum(axis=0).real / self.count
+        return mean, square - mean**2
+
     def add(self, values: Values) -> None:
         """Take in a batch, in one step that Ctrl-C cannot split."""
         size, sums = self._combinations.shape[1], []
@@ -188,16 +194,24 @@ def _peaks(groups: list[np.ndarray], is_exact: bool) -> Peaks:
     # The distance to the next pole of a like weight.
     rivals = (heavy > RIVAL * heavy[:, None]) & ~np.eye(len(heavy), dtype=bool)
     gaps = np.minimum(np.where(rivals, apart, np.inf).min(axis=1), reach)
-    widths = excess.clip(0) ** 0.5
-    resolved = is_real & (widths < gaps / 2) & (errors[0] < gaps / 4)
-    fall = resolved * excess / reach
+    widths, fall = excess.clip(0) ** 0.5, excess / reach
     # The chains' excess is a difference, which can vanish by chance.
     excess = np.maximum(abs(excess), main.mixed_excess)
-    doubt = np.where(resolved, FALL_DOUBT * excess / gaps, widths)
-    errors[0] = np.hypot(errors[0], doubt)
-    doubt = np.minimum(MIXING * excess / gaps**2, 1)
-    errors[1] = np.hypot(errors[1], weights * doubt)
+    as_line = np.hypot(errors[0], FALL_DOUBT * excess / gaps)
+    errors[1] = np.hypot(errors[1], weights * np.minimum(MIXING * excess / gaps**2, 1))
+    resolved = is_real & (widths < gaps / 2) & (as_line < gaps / 3)
+    resolved &= weights > 2 * errors[1]
+    errors[0] = np.where(resolved, as_line, np.hypot(errors[0], widths))
     # Above the first real pole, the faint ones keep the moments.
     kept = np.logical_or.accumulate(is_real | (weights > LARGE * weights.sum()))
-    peaks = Peaks(main.pole - fall, errors[0], weights, errors[1], resolved)
-    return joined([peaks.only(kept)])
+    peaks = Peaks(main.pole - resolved * fall, errors[0], weights, errors[1], resolved)
+    return joined([_rebalanced(peaks.only(kept), main.pole[kept])])
+
+
+def _rebalanced(peaks: Peaks, raw: np.ndarray) -> Peaks:
+    """Moves the weights within their errors, to keep three moments of `raw` poles."""
+    before, after = (x ** np.arange(3)[:, None] for x in (raw, peaks.poles))
+    room = np.minimum(peaks.weights, peaks.weights_error).clip(0)
+    moves = np.linalg.lstsq(after * room, (before - after) @ peaks.weights)[0]
+    moves /= abs(moves).max(initial=1)
+    return peaks._replace(weights=peaks.weights + room * moves)

@@ -122,8 +122,8 @@ class GrownSets:
         floor = NO_WEIGHT * self._strongest
         peaks = [joined([x[i] for x in parts], floor) for i in range(len(totals))]
         note = (
-            f"The lowest lines were grown on sets of up to {self._largest} "
-            "determinants, and have second-order corrections."
+            f"Up to {self._n_lines} lowest lines of each irrep were grown, on at most "
+            f"{self._largest} determinants, and corrected at second order."
         )
         return Response(peaks, totals[None], (note,))
 

@@ -32,7 +32,13 @@ class Peaks(NamedTuple):
         errors = self.poles * self.weights_error, self.poles_error * self.weights
         return 2 / 3 * self.poles * self.weights, 2 / 3 * np.hypot(*errors)
 
-    def broadened(self, omega: Any, eta: Any) -> np.ndarray:
+    def blurred(self, omega: np.ndarray, eta: float) -> np.ndarray:
+        """Gaussians whose widths include the errors, so that only a line is sharp."""
+        widths = np.hypot(eta, self.poles_error)
+        shapes = np.exp(-(((omega[:, None] - self.poles) / widths) ** 2) / 2) / widths
+        return shapes @ self.weights / (2 * np.pi) ** 0.5
+
+    def broadened(self, omega: Any, eta: float) -> np.ndarray:
         """Their Lorentzians of half width `eta`."""
         offsets = np.asarray(omega)[..., None] - self.poles
         return eta / np.pi / (offsets**2 + eta**2) @ self.weights

@@ -29,9 +29,7 @@ def spectrum_figure(spectra: list[Any], eta: float | None) -> Figure:
     ends = every.poles[is_shown] if is_shown.any() else np.zeros(1)
     eta = eta or (np.ptp(ends) or abs(ends[0]) or 1) / N_WIDTHS
     omega = np.linspace(ends[0] - 8 * eta, ends[-1] + 8 * eta, N_POINTS)
-    curves = np.sum(
-        [[x.broadened(omega, eta + x.poles_error) for x in own] for own in peaks], 0
-    )
+    curves = np.sum([[x.blurred(omega, eta) for x in own] for own in peaks], 0)
     energy = r"$\omega$" + " (eV)" * first.is_molecular
     if first.lattice:
         places, corners = zone_path(first.lattice)
@@ -46,7 +44,7 @@ def spectrum_figure(spectra: list[Any], eta: float | None) -> Figure:
         axes.set(xlabel="$k$", ylabel=energy)
         return figure
     lines = joined(x.only(x.resolved) for x in chain(*peaks))
-    axes.plot(omega * unit, np.pi * eta * curves.sum(axis=0))
+    axes.plot(omega * unit, (2 * np.pi) ** 0.5 * eta * curves.sum(axis=0))
     axes.vlines(lines.poles * unit, 0, lines.weights, "black", linewidth=1)
     height = "oscillator strength" if first.probe == "dipole" else "weight"
     axes.set(xlabel=energy, ylabel=height, xlim=omega[[0, -1]] * unit, ylim=0)

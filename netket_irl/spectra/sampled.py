@@ -35,6 +35,9 @@ SAMPLES_PER_FUNCTION, KRYLOV_SIZE = 12, 20
 NOISE = 0.9
 # Relative to its largest value: what sums in single precision leave of a zero.
 SINGLE = 1e-6
+# The projection's gain, squared and over the variance, is about the state's weight
+# outside the ground state. Past this, its bias is no small quantity.
+MOST_OUTSIDE = 0.2
 # The walkers relax for so many intervals, in at most this share of the time.
 RELAXING, RELAXING_SHARE = 12, 0.5
 # The walkers' samples for each of the chains': where they correct, and where they size.
@@ -89,13 +92,19 @@ def of_samples(
                 own.add(dressed.on(next(batches)))
     if not walkers or mixed.count < BATCH:
         cause = "rows are too long for it" if reader.cutoff else "it needs more time"
-        note = f"No pole is resolved: the projection sizes the bias, and {cause}."
-        return Response(*estimated(own, None, False), (note,))
+        return _unresolved(own, f"the projection sizes the bias, and {cause}")
+    (energy, variance), lower = own.energy, mixed.energy[0]
+    if (energy - lower) ** 2 > MOST_OUTSIDE * variance + SINGLE**2:
+        return _unresolved(own, "the state is far from the ground state; train it more")
     bound = walkers.bound()
     is_exact = not (isinstance(bound, str) or bound.doubt)
     use = "corrected" if is_exact else "only sized"
     note = f"From {own.count} samples. {mixed.count} walkers {use} the state's bias."
     return Response(*estimated(own, mixed, is_exact), (note,))
+
+
+def _unresolved(own: MatrixSums, reason: str) -> Response:
+    return Response(*estimated(own, None, False), (f"No pole is resolved: {reason}.",))
 
 
 def _batches(chains: ReweightedChains) -> Iterator[np.ndarray]:

@@ -134,7 +134,8 @@ class Spectrum:
             columns["oscillator_strength"] = "oscillator strength"
         rows = ["".join(f"{x:>24}" for x in columns.values()) + "  label"] * bool(shown)
         for x in shown:
-            cells = (f"{x[k]:.5f} +- {x[k + '_error']:.1e}" for k in columns)
+            pairs = ((x[k], x[k + "_error"]) for k in columns)
+            cells = (f"{v:.5f}" + f" +- {e:.1e}" * bool(e) for v, e in pairs)
             rows.append(
                 "".join(f"{c:>24}" for c in cells) + f"  {in_words(x['label'])}"
             )
@@ -154,7 +155,7 @@ class Spectrum:
         """Write a .png, .pdf or .svg: a map along the zone, or sticks and a curve.
 
         `others` are added, as addition is to removal for ``A(k, omega)``. Each pole is
-        broadened by its error and by `eta`, which is in the operator's units.
+        a Gaussian as wide as its error and `eta`, which is in the operator's units.
         """
         from netket_irl.spectra.plots import spectrum_figure
 

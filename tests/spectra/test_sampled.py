@@ -63,6 +63,15 @@ def test_walkers_correct_a_states_order():
     assert not len(found.poles[0])
 
 
+def test_a_poor_state_gives_no_line():
+    given = weakly_ordered()
+    state = tabulated(
+        given["operator"], lambda x: np.exp(0.9 * x[:, 0] + 0.5 * x[:, 3])
+    )
+    found = irl.spectrum(probe="spin", **given | {"state": state}, **OPTIONS)
+    assert not found.lines() and "train it more" in found.notes[0]
+
+
 @pytest.mark.parametrize("name", ["removal", "addition", "charge"])
 def test_complex_fermions_keep_their_signs_and_momenta(name):
     ring, hop = nk.graph.Chain(5), -np.exp(0.2j)
