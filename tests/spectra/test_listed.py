@@ -88,6 +88,7 @@ def test_bosons_have_probes_too(name):
     require_equal(found, exact)
 
 
+@pytest.mark.slow
 def test_the_recurrence_gives_the_dense_curve_and_only_true_lines(monkeypatch):
     monkeypatch.setattr(whole, "LARGEST_DENSE", 0)
     chain, free = nk.graph.Chain(10, pbc=False), nk.hilbert.Spin(0.5, 10)
