@@ -57,7 +57,7 @@ def heisenberg(length: int, seed: int = 0) -> None:
     irl.driver.VMC_IRL(operator, variational_state=state).run(100, **QUIET)
     given = {"operator": operator, "graph": graph, "seed": seed}
     found = irl.spectrum(
-        state, "spin", left_of(115 if length == 4 else 180), **given, **QUIET
+        state, "spin", left_of(55 if length == 4 else 180), **given, **QUIET
     )
     if length == 6:
         own = found.peaks[21]
