@@ -82,8 +82,8 @@ def test_properties_and_their_bars_are_in_the_callers_orbitals():
     orbitals = cation().orbitals
     mol = gto.M(atom=BENT, charge=1, spin=1, verbose=0)
     dipole = mol.RHF().dip_moment(mol, orbitals @ one @ orbitals.T, verbose=0)
-    assert (np.abs(result.dipole() - dipole) < 4 * result.dipole_error()).all()
-    assert result.dipole_error().max() < 0.15
+    noise = result.dipole_error() / result._readout().widening
+    assert (np.abs(result.dipole() - dipole) < 4 * noise).all() and noise.max() < 0.15
     assert abs(np.vdot(np.asarray(result), vector)) == pytest.approx(1, abs=1e-8)
     assert result.leading_determinants(1)[0][1] == pytest.approx(abs(own).max(), 1e-5)
 
