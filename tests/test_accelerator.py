@@ -52,7 +52,7 @@ def fermions(name):
         model = SpinorBackflow.for_problem(operator, graph, n_hidden=4)
         sampler = irl.sampler.MetropolisSwap(operator, n_chains=64)
     elif name == "product":
-        model = irl.models.FermionicBackflow.for_molecule(operator, 900)
+        model = irl.models.FermionicBackflow.for_molecule(operator, 1100)
         sampler = nk.sampler.MetropolisFermionHop(model.hilbert, graph=graph)
     else:
         model = irl.models.FermionicARNN(operator.hilbert)
