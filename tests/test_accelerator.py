@@ -251,6 +251,24 @@ def test_walkers_on_the_device_find_the_ground_state(monkeypatch):
     assert found.is_exact and found.distance[0] > 0
 
 
+@slow
+def test_a_spectrum_is_that_of_the_plain_path():
+    graph, found = nk.graph.Chain(8), []
+    operator, state = spins(graph, rbm(), 512, 2.0)
+    run(operator, state, 20)
+    options = {"max_time": 1e4, "n_samples": 4000, "show_progress": False}
+    for is_accelerated in (False, True):
+        with path(is_accelerated):
+            found.append(
+                irl.spectrum(state, "spin", operator=operator, graph=graph, **options)
+            )
+    (pole, error), (other, _) = (
+        (x.poles[0][x.weights[0].argmax()], x.poles_error[0][x.weights[0].argmax()])
+        for x in found
+    )
+    assert abs(other - pole) < 3 * error < 0.3 * pole
+
+
 def test_a_full_device_gives_our_error_and_keeps_the_run(tmp_path, monkeypatch):
     def full(*arguments):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")

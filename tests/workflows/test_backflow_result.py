@@ -84,8 +84,7 @@ def test_properties_and_their_bars_are_in_the_callers_orbitals():
     dipole = mol.RHF().dip_moment(mol, orbitals @ one @ orbitals.T, verbose=0)
     noise = result.dipole_error() / result._readout().widening
     assert (np.abs(result.dipole() - dipole) < 4 * noise).all() and noise.max() < 0.15
-    # The spinor's updates round differently in each order, in single precision.
-    assert abs(np.vdot(np.asarray(result), vector)) == pytest.approx(1, abs=1e-5)
+    assert abs(np.vdot(np.asarray(result), vector)) == pytest.approx(1, abs=1e-8)
     assert result.leading_determinants(1)[0][1] == pytest.approx(abs(own).max(), 1e-5)
 
 

@@ -44,8 +44,8 @@ from netket_irl.engines.backflow.training import (
     PROJECTION_DUE,
     SETTLED,
     first_samples,
+    seconds_for_another_model,
     train,
-    training_deadline,
 )
 from netket_irl.engines.base import Engine, Job
 from netket_irl.engines.locality import localised
@@ -177,7 +177,7 @@ class BackflowEngine(Engine):
         molecule, driver = molecule_of(trained.system), old
         sites, most = SiteCouplings.of(molecule), float(UNTIMED_IMAGES)
         if options.max_time:
-            left = training_deadline(options) - time.monotonic()
+            left = seconds_for_another_model(options)
             left /= DEEP_PATIENCE if old.state.model.form.inner_reach else 1
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
             if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):

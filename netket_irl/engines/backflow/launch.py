@@ -36,7 +36,7 @@ from netket_irl.engines.backflow.training import (
     DEFAULT_STEPS,
     FEW_STATES,
     FIRST_SAMPLES,
-    training_deadline,
+    seconds_for_another_model,
 )
 from netket_irl.engines.base import Job
 from netket_irl.engines.lattice_pin import unprojected
@@ -95,7 +95,7 @@ def _affords_depth(driver: VMC_IRL, options: SolveOptions) -> bool:
         return False
     if not options.max_time or steps is not None and steps <= DEFAULT_STEPS:
         return steps is not None and steps > DEFAULT_STEPS
-    left = training_deadline(options) - time.monotonic()
+    left = seconds_for_another_model(options)
     needed = LEAST_DEEP_STEPS * DEEP_COST * Costs.of(driver, options).step
     return archive.agreed(left > needed)
 

@@ -110,10 +110,6 @@ class SampledReadout(Readout):
             yield matrix if self.is_complex else matrix.real
 
     @property
-    def vector(self) -> SparseState:
-        return self._listed[0]
-
-    @property
     def leak(self) -> float:
         return 0.0
 
@@ -122,7 +118,7 @@ class SampledReadout(Readout):
         return None
 
     def amplitudes(self, keys: np.ndarray) -> np.ndarray:
-        return np.exp(self._logs_of(keys) - self._listed[1]).real
+        return self.vector.vector[np.searchsorted(self.vector.keys, keys)]
 
     def details(self) -> dict[str, Any]:
         hilbert = self._state.hilbert
@@ -168,8 +164,8 @@ class SampledReadout(Readout):
         )
 
     @cached_property
-    def _listed(self) -> tuple[SparseState, float]:
-        """The normalised state on every determinant, and the log of its norm."""
+    def vector(self) -> SparseState:  # type: ignore[override]
+        """The normalised state on every determinant."""
         require_memory(
             BYTES_PER_DETERMINANT * self._sector.size,
             f"Normalising a backflow over {self._sector.size:.2g} determinants",
@@ -177,10 +173,8 @@ class SampledReadout(Readout):
         )
         keys = self._sector.all_keys()
         logs = self._logs_of(keys)
-        top = logs.real.max()
-        vector = np.exp(logs - top).real
-        length = np.linalg.norm(vector)
-        return SparseState(keys, vector / length), float(top + np.log(length))
+        vector = np.exp(logs - logs.real.max()).real
+        return SparseState(keys, vector / np.linalg.norm(vector))
 
     @cached_property
     def _blocks(self) -> list[SampleBlock]:

@@ -26,6 +26,8 @@ FIRST_SAMPLES = 256
 DEVICE_SAMPLES = 4096
 # A run with up to so many basis states soon sums them all, and needs no projection.
 FEW_STATES = 1024
+# The seconds that it may take to compile a backflow.
+DEVICE_COMPILATION = 60.0
 # Past this Jacobian, the Gram matrix of more samples would cost more than drawing them.
 MOST_ENTRIES = 2**25
 # A projection makes each step dearer, so it comes after this share of the run.
@@ -51,6 +53,12 @@ OUT_OF_TIME, OUT_OF_STEPS = "the time ran out", "the steps ran out"
 def first_samples() -> int:
     """Those of the first steps."""
     return FIRST_SAMPLES if devices.on_cpu() else DEVICE_SAMPLES
+
+
+def seconds_for_another_model(options: SolveOptions) -> float:
+    """Those left to train a model that has yet to be compiled."""
+    left = training_deadline(options) - time.monotonic()
+    return left if devices.on_cpu() else left - DEVICE_COMPILATION
 
 
 def training_deadline(options: SolveOptions) -> float:
