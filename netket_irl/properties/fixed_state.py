@@ -17,9 +17,9 @@ from netket_irl.properties.readout import ListedReadout, Readout
 from netket_irl.properties.symmetry import LatticeSymmetry
 from netket_irl.selected_ci.eigenstates import SparseState
 
-# The Ritz vector of a lattice's whole sector shows the truth, and leaves these shares
-# of the doubt. An excited one is only as good as the networks below it.
-LOWEST_DOUBT, EXCITED_DOUBT = 0.001, 0.1
+# The Ritz vector of a lattice's whole sector shows the truth, and leaves this share of
+# the doubt. An excited one is only as good as the networks below it, and leaves all.
+LOWEST_DOUBT = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +54,8 @@ class FixedState:
         if not (doubt := self.readout.doubt) or not self.system.origin.get(LATTICE):
             return doubt
         details = self.readout.details()
-        if details["set_size"] < details["sector_size"]:
-            return doubt
-        return doubt * (EXCITED_DOUBT if self.index else LOWEST_DOUBT)
+        is_whole = details["set_size"] == details["sector_size"]
+        return doubt * LOWEST_DOUBT if is_whole and not self.index else doubt
 
     @property
     def correlations(self) -> Correlations:
