@@ -262,11 +262,11 @@ def test_a_spectrum_is_that_of_the_plain_path():
             found.append(
                 irl.spectrum(state, "spin", operator=operator, graph=graph, **options)
             )
-    (pole, error), (other, _) = (
+    (pole, error), (other, its_error) = (
         (x.poles[0][x.weights[0].argmax()], x.poles_error[0][x.weights[0].argmax()])
         for x in found
     )
-    assert abs(other - pole) < 3 * error < 0.3 * pole
+    assert abs(other - pole) < 3 * np.hypot(error, its_error) < 0.01 * pole
 
 
 def test_a_full_device_gives_our_error_and_keeps_the_run(tmp_path, monkeypatch):
