@@ -113,13 +113,14 @@ def model_amplitudes(
 
 def sized(psi: ModelAmplitudes, usual: Any, limit: int | None) -> ModelAmplitudes:
     """With blocks for this device. Most calls have the shape and type of `usual`."""
-    n_devices, (leaves, structure) = devices.device_count(), jax.tree.flatten(psi)
+    n_devices = devices.device_count()
     if devices.on_cpu():
         leaves = jax.tree.leaves(psi.variables["params"])
         size = sum(x.size * (1 + jnp.iscomplexobj(x)) for x in leaves)
         cached = min(max(CPU_WORK // max(size, 1), MIN_CPU_BLOCK), MAX_CPU_BLOCK)
         block = devices.limited(n_devices * cached, limit)
         return replace(psi, block=block, small=block)
+    leaves, structure = jax.tree.flatten(psi)
     shapes = tuple(
         jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves
     )

@@ -70,9 +70,8 @@ class RowReader:
         """Draw from long rows, unless zeros show that small elements lead further."""
         if not self._source.can_draw:
             return
-        if not self.map(_has_zeros, samples[:: -(-len(samples) // FIRST_ROWS)])[
-            0
-        ].any():
+        (has_zeros,) = self.map(_has_zeros, samples[:: -(-len(samples) // FIRST_ROWS)])
+        if not has_zeros.any():
             self.cutoff = calibrated(self._source, self.psi, samples).cutoff
             self._at_once = FIRST_ROWS
 
@@ -86,7 +85,7 @@ class RowReader:
         for _ in range(x.shape[1] + n_searched):
             self.require_time()
             rows = self._rows(walks[-1], Flat(), cutoff)
-            walks.append(rows.map(_any_hop, Flat(), self.rng)[0])
+            walks.append(rows.map(random_target, Flat(), self.rng)[0])
         heights, highest = self.map(_highest, np.concatenate(walks[-n_searched:]))
         best = heights.reshape(-1, len(x)).argmax(axis=0)
         return highest[best * len(x) + np.arange(len(x))]
@@ -147,7 +146,8 @@ def _has_zeros(hops: Hops) -> tuple:
     return ((hops.own.real == -np.inf) | (hops.largest(-hops.near.real) == np.inf),)
 
 
-def _any_hop(hops: Hops) -> tuple:
+def random_target(hops: Hops) -> tuple:
+    """Where one of each row's hops leads, taken by its size."""
     return hops.taken(abs(hops.element))[1:]
 
 

@@ -55,8 +55,8 @@ def _gram_on_devices(matrix: jax.Array, is_wide: bool) -> jax.Array:
 def solver(matrix: Any, shift: float) -> Any:
     """From a vector to ``(matrix + shift)^-1`` times it, if that is positive."""
     if not isinstance(matrix, np.ndarray):
-        root, is_positive = _inverse_root(matrix, shift)
-        return (lambda y: np.asarray(_solved(root, y))) if is_positive else None
+        lower, is_positive = _cholesky(matrix, shift)
+        return (lambda y: np.asarray(_solved(lower, y))) if is_positive else None
     shifted = np.array(matrix, order="F")
     shifted[np.diag_indices_from(shifted)] += shift
     try:
@@ -67,7 +67,7 @@ def solver(matrix: Any, shift: float) -> Any:
 
 
 @jax.jit
-def _inverse_root(matrix: jax.Array, shift: float) -> tuple[jax.Array, jax.Array]:
+def _cholesky(matrix: jax.Array, shift: float) -> tuple[jax.Array, jax.Array]:
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
     return factor, jnp.isfinite(factor.diagonal()).all()

@@ -17,8 +17,7 @@ from netket_irl.driver.progress import progress_bar
 from netket_irl.errors import InputError, UnsupportedError, warn
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
-from netket_irl.montecarlo.hops import Hops
-from netket_irl.montecarlo.reading import OutOfTime, RowReader
+from netket_irl.montecarlo.reading import OutOfTime, RowReader, random_target
 from netket_irl.montecarlo.rows import RowSource, rows_of
 from netket_irl.operators.hermiticity import require_hermitian
 from netket_irl.refinement.bound import TOO_SHORT
@@ -167,17 +166,13 @@ def _checked_observables(state: Any, obs: Any) -> dict[str, Any]:
         except (InputError, UnsupportedError) as error:
             raise type(error)(f"obs[{name!r}] is refused. {error}") from error
         reader = RowReader(rows_of(checked[name]), amplitudes_of(state))
-        (targets,) = reader.map(_any_target, probes(state.hilbert))
+        (targets,) = reader.map(random_target, probes(state.hilbert))
         if not is_allowed(state.hilbert, targets).all():
             raise InputError(
                 f"obs[{name!r}] has terms that lead out of {state.hilbert}. Their mean "
                 "is 0, so leave them out."
             )
     return checked
-
-
-def _any_target(hops: Hops) -> tuple:
-    return hops.taken(abs(hops.element))[1:]
 
 
 def _rows(state: nk.vqs.MCState, operator: Any) -> RowSource:
