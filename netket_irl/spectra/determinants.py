@@ -13,10 +13,10 @@ from netket_irl.fock.matrix import SetMatrix, row_length
 from netket_irl.fock.sector import N_IRREPS, Sector
 from netket_irl.fock.threads import chunks
 from netket_irl.hamiltonian.system import System
+from netket_irl.montecarlo.clock import Clock
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import Constraints, SparseState
 from netket_irl.selected_ci.selection import SetSolution
-from netket_irl.spectra.clock import Clock
 from netket_irl.spectra.peaks import NO_WEIGHT, Response
 from netket_irl.spectra.probes import Probes
 from netket_irl.spectra.whole import LARGEST_DENSE, in_whole_sectors

@@ -11,11 +11,11 @@ from netket_irl.fock.matrix import SetMatrix
 from netket_irl.fock.sector import Sector
 from netket_irl.lanczos.recurrences import band, tridiagonal
 from netket_irl.limits import available_memory
+from netket_irl.montecarlo.clock import Clock
 from netket_irl.selected_ci import selection
 from netket_irl.selected_ci.eigenstates import RitzPair, SparseState
 from netket_irl.selected_ci.extrapolation import second_order
 from netket_irl.selected_ci.selection import SetSolution
-from netket_irl.spectra.clock import Clock
 from netket_irl.spectra.determinants import Images, InitialState, shifted
 from netket_irl.spectra.peaks import NO_WEIGHT, Peaks, Response, joined, spacings
 from netket_irl.spectra.probes import Probes

@@ -5,8 +5,10 @@ then measure those, so no fit to the pilot's noise can lower a pole.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import netket as nk
 import numpy as np
 
 from netket_irl.errors import InputError
@@ -14,10 +16,11 @@ from netket_irl.lanczos.recurrences import band
 from netket_irl.limits import require_memory
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.chains import ReweightedChains
+from netket_irl.montecarlo.clock import Clock
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import RowSource
+from netket_irl.operators.permutations import commutes
 from netket_irl.refinement.projection import FIRST_WALKERS, Population
-from netket_irl.spectra.clock import Clock
 from netket_irl.spectra.dressed import DressedStates, Values
 from netket_irl.spectra.estimates import (
     MatrixSums,
@@ -29,6 +32,8 @@ from netket_irl.spectra.peaks import Response
 from netket_irl.spectra.probes import FEWER, Probes
 
 BATCH, PILOT_SHARE = 512, 0.3
+# Samples on which a term that breaks the translations is sure to act.
+N_CHECKED = 64
 # The pilot's samples for each function that it fits, and the combinations it keeps.
 SAMPLES_PER_FUNCTION, KRYLOV_SIZE = 12, 20
 # A direction of the metric is cut if two halves differ by this part of their sum.
@@ -61,7 +66,10 @@ def of_samples(
         chains = ReweightedChains(state, reader, length)
         chains.advance(may_draw=True)
         batches = _batches(chains)
-        given = state.hilbert, distances, next(batches), chains.figures()[0].energy
+        x, space = next(batches), state.hilbert
+        if probe.lattice and not _keeps_momentum(source, probe.lattice, space, x):
+            probe = replace(probe, lattice=None)
+        given = space, distances, x, chains.figures()[0].energy
         dressed = DressedStates(probe, source, reader, *given)
         pilot = Pilot(dressed, dressed.on(next(batches)))
     if pilot is None:
@@ -101,6 +109,15 @@ def of_samples(
     use = "corrected" if is_exact else "only sized"
     note = f"From {own.count} samples. {mixed.count} walkers {use} the state's bias."
     return Response(*estimated(own, mixed, is_exact), (note,))
+
+
+def _keeps_momentum(source: RowSource, lattice: Any, space: Any, x: np.ndarray) -> bool:
+    """Disorder, a pinning field or a twisted seam couple the momenta's blocks."""
+    n, axes = lattice.n_nodes, range(lattice.ndim)
+    cells = np.arange(space.size).reshape(space.size // n, *lattice.extent, -1)
+    shifts = (np.roll(cells, 1, 1 + axis).ravel() for axis in axes)
+    is_fermionic = isinstance(space, nk.hilbert.SpinOrbitalFermions)
+    return all(commutes(source, x[:N_CHECKED], g, is_fermionic) for g in shifts)
 
 
 def _unresolved(own: MatrixSums, reason: str) -> Response:

@@ -12,8 +12,8 @@ from netket_irl.lanczos.recurrences import band, poles, tridiagonal
 from netket_irl.limits import available_memory, require_memory
 from netket_irl.montecarlo import devices
 from netket_irl.montecarlo.amplitudes import amplitudes_of, double
+from netket_irl.montecarlo.clock import Clock
 from netket_irl.montecarlo.rows import RowSource, distinct
-from netket_irl.spectra.clock import Clock
 from netket_irl.spectra.peaks import NO_WEIGHT, Peaks, Response, joined, spacings
 from netket_irl.spectra.probes import Probes, real_if_so
 

@@ -15,9 +15,9 @@ from netket_irl.driver.progress import progress_bar
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.hamiltonian import owner
 from netket_irl.montecarlo.checks import require_squared_sampling
+from netket_irl.montecarlo.clock import Clock
 from netket_irl.montecarlo.rows import RowSource, rows_of
 from netket_irl.operators.hermiticity import require_hermitian
-from netket_irl.spectra.clock import Clock
 from netket_irl.spectra.probes import NAMES, probe_of
 from netket_irl.spectra.sampled import of_samples
 from netket_irl.spectra.spectrum import RULES, Spectrum

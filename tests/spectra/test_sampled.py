@@ -11,7 +11,9 @@ from spectral_errors import judged
 
 import netket_irl as irl
 from netket_irl.errors import InputError, UnsupportedError
-from netket_irl.spectra import clock, dressed
+from netket_irl.montecarlo import clock
+from netket_irl.montecarlo.rows import rows_of
+from netket_irl.spectra import dressed, sampled
 
 OPTIONS = {"max_time": 1e4, "n_samples": 6000, "show_progress": False}
 RING, FREE = nk.graph.Chain(8), nk.hilbert.Spin(0.5, 8)
@@ -61,6 +63,28 @@ def test_walkers_correct_a_states_order():
         abs(found.weights[4].sum() - exact[4][1].sum()) < (exact[4][1].sum() - own) / 3
     )
     assert not len(found.poles[0])
+
+
+def _pinned(space):
+    return nk.operator.Heisenberg(space, RING) + 1.5 * nk.operator.spin.sigmaz(space, 0)
+
+
+def test_a_pinning_field_couples_the_momenta():
+    given = OPTIONS | {"operator": _pinned(SPINS), "graph": RING, "n_samples": 30_000}
+    found = irl.spectrum(tabulated(_pinned(SPINS)), "spin", **given)
+    probes = named_probes("spin", FREE, RING, found.labels)
+    require_honest(found, dense_lines(_pinned(FREE), probes, SPINS), 0.1)
+
+
+@pytest.mark.parametrize("numbers", [(2, 2), (3, 1)])
+@pytest.mark.parametrize("seam", [0, 2, 0.01])
+def test_a_twisted_seam_breaks_the_translations(numbers, seam):
+    ring = nk.graph.Chain(5)
+    space = nk.hilbert.SpinOrbitalFermions(5, s=1 / 2, n_fermions_per_spin=numbers)
+    bond = nk.operator.FermionOperator2ndNumba(space, ["0^ 4", "4^ 0"], [seam] * 2)
+    operator = fermion_model(space, ring, 4.0, -np.exp(0.2j)) + bond
+    given = rows_of(operator), ring, space, np.asarray(space.all_states())[::7]
+    assert sampled._keeps_momentum(*given) == (not seam)
 
 
 def test_a_poor_state_gives_no_line():

@@ -4,10 +4,10 @@ import netket as nk
 import numpy as np
 
 from netket_irl import archive
-from netket_irl.engines.backflow.symmetry import moved
 from netket_irl.engines.lattice_pin import LatticePin
 from netket_irl.engines.trained import Trained
 from netket_irl.hamiltonian.spin_penalty import PenalisedHamiltonian
+from netket_irl.operators.permutations import moved
 from netket_irl.operators.whole_space import sparse_matrix
 
 # Of the largest row sum: an eigenstate's energy is no surer in single precision.

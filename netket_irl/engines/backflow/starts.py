@@ -112,9 +112,7 @@ def _flipped(
     model: SpinorBackflow, sites: SiteCouplings, parity: int
 ) -> SpinorBackflow:
     """Its part of even or of odd total spin."""
-    n = sites.n_sites
-    flips = (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
-    return model.projected(flips, [1, parity * (-1) ** sites.n_fermions[1]])
+    return model.projected(sites.spin_flips, [1, parity * (-1) ** sites.n_fermions[1]])
 
 
 def _attracts(sites: SiteCouplings) -> bool:

@@ -13,6 +13,7 @@ from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.energy import fresh_samples
 from netket_irl.montecarlo.reading import RowReader
 from netket_irl.montecarlo.rows import rows_of
+from netket_irl.operators.permutations import moved
 
 # They give a sector's weight to a few hundredths, and are cut into so many blocks.
 N_SAMPLES, N_BLOCKS = 4096, 16
@@ -127,10 +128,10 @@ def _on_modes(group: np.ndarray, sites: SiteCouplings) -> np.ndarray:
 
 def _groups(sites: SiteCouplings) -> Iterator[tuple[str, np.ndarray]]:
     """As permutations of the modes, in the order of their gain for their cost."""
-    n, numbers = sites.n_sites, sites.n_fermions
+    numbers = sites.n_fermions
     yield TRANSLATIONS, _on_modes(sites.translations, sites)
     if len(numbers) == 2 and numbers[0] == numbers[1] and not sites.spin_field.any():
-        yield "the spin flip", (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
+        yield "the spin flip", sites.spin_flips
     yield "the point group", _on_modes(sites.point_group, sites)
 
 
@@ -151,10 +152,3 @@ def _ratios(state: nk.vqs.MCState, group: np.ndarray, x: np.ndarray) -> np.ndarr
         images, is_odd = moved(x, element)
         logs.append(psi.log_psi(images) + 1j * np.pi * is_odd)
     return np.exp(logs - logs[0])
-
-
-def moved(x: np.ndarray, element: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whence ``U_g psi`` takes its amplitudes on `x`, and 1 where it negates them."""
-    inverse = np.argsort(element)
-    crossings = np.triu(inverse[:, None] > inverse, 1).astype(np.float32)
-    return x[:, element], (x @ crossings * x).sum(axis=1) % 2

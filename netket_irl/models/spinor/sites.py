@@ -157,6 +157,12 @@ class SiteCouplings:
         images = (g[self.translations[:, np.argsort(g)]] for g in group)
         return group[[all(x.tobytes() in known for x in moved) for moved in images]]
 
+    @property
+    def spin_flips(self) -> np.ndarray:
+        """``[element, mode]``: the identity, and the exchange of the two spins."""
+        n = self.n_sites
+        return (np.arange(2 * n) + np.array([[0], [n]])) % (2 * n)
+
     def exact(self, group: np.ndarray) -> np.ndarray:
         """Those of the elements that keep the hopping's phases and any field too."""
         matrices = self.hopping, self.spin_field
