@@ -33,6 +33,8 @@ class ReweightedChains:
 
     Attributes:
         samples: ``[chain, link, site]``, of the last batch.
+        log_weights: For each batch, what weighs its samples back.
+        rests: The last batch's local energies, less the `centre`.
         centre: An energy near the mean, from which local energies are measured.
         sums: Those of 1, the local energy, its square, the height and its square.
         highest: The sample with the largest amplitude in each batch.
@@ -53,7 +55,7 @@ class ReweightedChains:
         self._chains = self._sampler.reset(*self._inputs, chains)
         self.sums, self.centre = ChainSums(self._sampler.n_chains), np.nan
         self.highest: list[np.ndarray] = []
-        self._log_weights: list[np.ndarray] = []
+        self.log_weights: list[np.ndarray] = []
         warm_up = max(warm_up, state.n_discard_per_chain)
         for _ in range(0 if self._sampler.is_exact else -(-warm_up // length)):
             self.draw()
@@ -94,16 +96,17 @@ class ReweightedChains:
             if np.isnan(self.centre):
                 self.centre = float(local[heights.argmax()].real)
                 self._base = heights.max()
-            rest, rise = local - self.centre, heights - self._base
+            self.rests = rest = local - self.centre
+            rise = heights - self._base
             terms = np.ones(len(x)), rest.real, abs(rest) ** 2 - noise, rise, rise**2
         self.sums.add(len(self.sums), np.array(terms), weights)
         self.highest.append(x[heights.argmax()])
-        self._log_weights.append(weights)
+        self.log_weights.append(weights)
 
     @property
     def n_effective(self) -> float:
         """How many samples of equal weight would do as well, if none were related."""
-        logs = np.concatenate(self._log_weights)
+        logs = np.concatenate(self.log_weights)
         weights = np.exp(logs - logs.max())
         return float(weights.sum() ** 2 / (weights @ weights))
 
@@ -125,7 +128,7 @@ class ReweightedChains:
             self.samples.reshape(-1, self.samples.shape[-1])
         )
         weights = np.bincount(
-            place, np.exp(self._log_weights[-1] - self._log_weights[-1].max())
+            place, np.exp(self.log_weights[-1] - self.log_weights[-1].max())
         )
         return (
             configurations[weights.argmax()]

@@ -36,7 +36,6 @@ class Observer:
         self._moving: set[str] = set()
         self._sums: ChainSums | None = None
         self._lineage: Lineage | None = None
-        self._has_energies = True
 
     def restart(self, chains: ReweightedChains) -> None:
         """For other chains than before."""
@@ -47,15 +46,10 @@ class Observer:
         if not self._readers or self._sums is None:
             return
         x = chains.samples.reshape(-1, chains.samples.shape[-1])
-        heights, rests = chains.reader.psi.log_psi(x).real, np.zeros(len(x))
-        self._has_energies &= self._lineage is None
-        if self._has_energies:
-            rests = chains.reader.local(x).energy - chains.centre
-        values = self._values(x).T
+        rests, values = chains.rests, self._values(x).T
         with np.errstate(invalid="ignore"):
-            weights = np.where(heights > -np.inf, (2 - chains.power) * heights, heights)
             terms = np.vstack([np.ones(len(x)), rests, values, rests.conj() * values])
-        self._sums.add(len(self._sums), terms.real, weights)
+        self._sums.add(len(self._sums), terms.real, chains.log_weights[-1])
 
     def follow(self, population: Population) -> None:
         """Call it after each of the population's intervals."""
@@ -96,7 +90,7 @@ class Observer:
                 else:
                     given = lags, ancestors.n_cheap, refined.is_exact
                     found[name] = _carried(network, *given)
-            elif refined.lanczos is not None and self._has_energies:
+            elif refined.lanczos is not None:
                 stepped = jackknife(own, partial(_stepped, refined))
                 found[name] = after_lanczos(network, *stepped)
             else:

@@ -7,7 +7,6 @@ from typing import Any
 
 import netket as nk
 
-from netket_irl import archive
 from netket_irl.arguments import checked_count, checked_positive
 from netket_irl.driver.choice import require_usable_state
 from netket_irl.driver.excited import is_excited
@@ -17,7 +16,8 @@ from netket_irl.driver.progress import progress_bar
 from netket_irl.errors import InputError, UnsupportedError, warn
 from netket_irl.montecarlo.amplitudes import amplitudes_of
 from netket_irl.montecarlo.checks import is_allowed, require_squared_sampling
-from netket_irl.montecarlo.reading import OutOfTime, RowReader, random_target
+from netket_irl.montecarlo.clock import Clock
+from netket_irl.montecarlo.reading import RowReader, random_target
 from netket_irl.montecarlo.rows import RowSource, rows_of
 from netket_irl.operators.hermiticity import require_hermitian
 from netket_irl.refinement.bound import TOO_SHORT
@@ -71,34 +71,23 @@ def refine(
     with progress_bar(
         is_wanted=show_progress, unit="second", total=int(seconds)
     ) as bar:
-
-        def show_time() -> None:
-            for _ in range(bar.n, int(min(time.monotonic() - began, seconds))):
-                bar.update()
-
-        def require_time() -> None:
-            show_time()
-            if archive.agreed(time.monotonic() > began + seconds):
-                raise OutOfTime
-
-        try:
+        clock = Clock(seconds, began, bar)
+        with clock.stage():
             if isinstance(state, nk.vqs.FullSumState):
                 work = SummedRefinement(state, operator, seed, obs)
-                work.run(require_time)
+                work.run(clock.check)
             else:
                 given = amplitudes_of(state), seed, began + seconds
                 reader = RowReader(_rows(state, operator), *given)
-                reader.on_time = show_time
+                reader.on_time = clock.check
                 others = {k: RowReader(_rows(state, x), *given) for k, x in obs.items()}
                 target = target_error or 0.0
                 work = SampledRefinement(state, operator, reader, target, others)
                 work.run()
-        except OutOfTime:
-            pass
-        except KeyboardInterrupt:
-            if work is None:
-                raise
-            return _interrupted(work.result())
+    if clock.is_interrupted:
+        if work is None:
+            raise KeyboardInterrupt
+        return _interrupted(work.result())
     found = work.result()
     if found.distance is None:
         warn(f"refine has no distance after {seconds:g} s: {found.notes['lanczos']}.")
