@@ -24,10 +24,25 @@ RECOGNISED = 0.5
 # A function that is no expectation value is tried on so many mixtures for each state.
 # It may peak between them, the more so the larger the level.
 DRAWS = 6
+# A lattice's sector of this size is solved whole in seconds.
+LARGEST_SECTOR = 400_000
+
+
+def size_of_sampled(system: System, readout: Readout, index: int) -> int | None:
+    """That of the exact level, if the lattice is small and the state lies mostly in it.
+
+    Samples alone cannot tell a level from its neighbours.
+    """
+    is_small = readout.details()["sector_size"] <= LARGEST_SECTOR
+    if not is_small or system.beyond_integrals or readout.is_complex:
+        return None
+    size, states = level.exact_level(system.problem, index, lambda *_: False)
+    weight = sum((readout.vector.on(keys) @ x) ** 2 for keys, x in states or [])
+    return size if weight > 0.5 else None
 
 
 class Degeneracy:
-    """The level of the listed state with `index` below it. A sampled one's is unknown.
+    """The level of the listed state with `index` below it. A sampled one lists none.
 
     Attributes:
         system: In the orbitals that the level's states are listed in.
@@ -61,7 +76,7 @@ class Degeneracy:
     @property
     def is_listed(self) -> bool:
         """Whether there are several states to measure."""
-        return bool(self._level.states)
+        return len(self._level.states or []) > 1
 
     def spread(
         self, measure: Callable[[SparseState], Any], unit: Any, value: Any = None
@@ -72,10 +87,10 @@ class Degeneracy:
         level follows from the states and their sums, and has the range as spectrum.
         For any other function, give the `value` that it has in the state at hand.
         """
-        if not (states := self._level.states):
+        if len(states := self._level.states or []) < 2:
             # On a level too large to list, this bounds even <S^2> and a dipole.
             count = sum(self.system.n_electrons)
-            return unit * count * (count + 2.0) * (states is None)
+            return unit * count * (count + 2.0) * (self._level.states is None)
         size, keys = len(states), np.unique(np.concatenate([x.keys for x in states]))
         # States of two cut sets may overlap.
         basis, units = (

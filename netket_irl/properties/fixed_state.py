@@ -11,15 +11,15 @@ from netket_irl.chemistry import linear
 from netket_irl.fock import ci_array
 from netket_irl.hamiltonian.system import CALLER, LATTICE, System
 from netket_irl.properties.correlations import Correlations
-from netket_irl.properties.degeneracy import Degeneracy
+from netket_irl.properties.degeneracy import Degeneracy, size_of_sampled
 from netket_irl.properties.entanglement import Entanglement
 from netket_irl.properties.readout import ListedReadout, Readout
 from netket_irl.properties.symmetry import LatticeSymmetry
 from netket_irl.selected_ci.eigenstates import SparseState
 
-# The Ritz vector of a lattice's whole sector shows the truth, and leaves this share of
-# the doubt. An excited one is only as good as the networks below it, and leaves all.
-LOWEST_DOUBT = 0.001
+# The shares of the doubt that a lattice's lowest state keeps. A whole sector's Ritz
+# vector shows the truth. An excited one is only as good as the networks below it.
+WHOLE_DOUBT, CUT_DOUBT = 0.001, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +51,12 @@ class FixedState:
     @property
     def doubt(self) -> float:
         """How far a listed state's density may be from exact, beside the fit's part."""
-        if not (doubt := self.readout.doubt) or not self.system.origin.get(LATTICE):
+        doubt = self.readout.doubt
+        if not doubt or self.index or not self.system.origin.get(LATTICE):
             return doubt
         details = self.readout.details()
         is_whole = details["set_size"] == details["sector_size"]
-        return doubt * LOWEST_DOUBT if is_whole and not self.index else doubt
+        return doubt * (WHOLE_DOUBT if is_whole else CUT_DOUBT)
 
     @property
     def correlations(self) -> Correlations:
@@ -79,6 +80,13 @@ class FixedState:
     def degeneracy(self) -> Degeneracy:
         """Its level."""
         return Degeneracy(self.system, self.readout, self.index)
+
+    @cached_property
+    def level_size(self) -> int | None:
+        """The number of its level's states, if that is known."""
+        if self.readout.is_listed or not self.symmetry.is_used:
+            return self.degeneracy.size
+        return size_of_sampled(self.system, self.readout, self.index)
 
     @cached_property
     def linear_label(self) -> str | None:

@@ -52,6 +52,11 @@ class LatticeSymmetry:
         self._system = system
 
     @property
+    def is_used(self) -> bool:
+        """Whether the state is a lattice's, with no momentum or irrep pinned."""
+        return self._system is not None
+
+    @property
     def flips_spins(self) -> bool:
         """Whether the two spins are alike."""
         if (system := self._system) is None or len(system.n_electrons) == 1:

@@ -24,7 +24,7 @@ IsSplit = Callable[[Candidate, Candidate], bool]
 class Multiplet(NamedTuple):
     """A level's number of states, if known, and all that may belong to it.
 
-    `states` is empty for a single state, and ``None`` if there are too many to list.
+    `states` may be empty for a single state, and is ``None`` if there are too many.
     """
 
     size: int | None
@@ -57,7 +57,7 @@ def exact_level(problem: Problem, index: int, is_split: IsSplit) -> Multiplet:
         if len(level) > LARGEST:
             return Multiplet(None, None)
         if len(found) < count or found[-1] not in level:
-            return Multiplet(len(level), list(map(_whole, level)) * (len(level) > 1))
+            return Multiplet(len(level), list(map(_whole, level)))
         count = min(count + len(level), index + LARGEST + 1)
 
 

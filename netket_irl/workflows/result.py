@@ -209,11 +209,12 @@ class Result(Densities, Analysis, Exports, ArrayLike):
     def degeneracy(self) -> int | None:
         """How many states with these electron numbers and pins share the level.
 
-        ``None`` if that is unknown: for a backflow, for more than eight, and where cut
-        sets cannot tell. An ARNN's properties are those of one of the states, or on a
-        lattice its mean over the symmetries, and their errors cover all.
+        ``None`` if that is unknown: for more than eight, where cut sets cannot tell,
+        and for a backflow, unless its lattice is small enough to solve whole. An ARNN's
+        properties are those of one of the states, or on a lattice its mean over the
+        symmetries, and their errors cover all.
         """
-        return self._fixed.degeneracy.size
+        return self._fixed.level_size
 
     @property
     def truncation_correction(self) -> float | None:

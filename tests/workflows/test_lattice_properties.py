@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import lattice_errors
 import netket as nk
 import numpy as np
 import pytest
@@ -91,6 +92,28 @@ def test_the_mean_keeps_a_single_ground_state_and_evens_out_noise(twist, field):
     found = np.diag(symmetry.averaged(np.diag(np.arange(6.0)), ONE_BODY))
     np.testing.assert_allclose(found, [0, 3, 3, 3, 3, 3] if field else [2.5] * 6)
     assert symmetry.flips_spins == (not field)
+
+
+@pytest.mark.parametrize("numbers", [(3, 2), (3, 3)])
+def test_a_small_backflow_counts_its_level_only_if_it_lies_there(numbers):
+    operator = lattice(RING, numbers)
+    result = irl.solve(operator, graph=RING, model="backflow", steps=5)
+    assert result.degeneracy == len(level_of(operator)[1])
+    result.state.parameters = shaken(result.state.model, 3.0)
+    assert result.degeneracy is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"accuracy": 1e-3}, {"n_parameters": 3000}])
+def test_a_listed_lattices_errors_hold_and_are_not_wide(options):
+    name = "open 5×2, 5+5, U=4"
+    given = options | {"graph": lattice_errors.CASES[name][0], "model": "arnn"}
+    result = irl.solve(lattice_errors.operator_of(name), **given)
+    true, stated = np.transpose(
+        lattice_errors.judged(name, result, lattice_errors.exact(name))["errors"]
+    )
+    assert np.mean(true <= 2 * stated) > 0.95 and (true < 4 * stated).all()
+    assert np.median(stated) < 12 * np.median(true)
 
 
 @cache
