@@ -7,6 +7,7 @@ import numpy as np
 
 from netket_irl.errors import InputError, UnsupportedError
 from netket_irl.fock import density
+from netket_irl.hamiltonian.system import LATTICE
 from netket_irl.properties.base import Properties
 from netket_irl.properties.estimates import Estimates
 from netket_irl.properties.fixed_state import require_real_determinants
@@ -18,6 +19,9 @@ from netket_irl.properties.transitions import (
 )
 
 DEBYE_PER_AU = 2.541746473
+# Over the amplitude that a Lanczos step or the noise shows a molecule to be missing:
+# what one excitation may reach, and all that is missing.
+UNMET, WHOLE = 0.5, 3.0
 
 
 class Densities(Properties):
@@ -65,7 +69,7 @@ class Densities(Properties):
             raw,
         )
         bias = self._bias(Densities, lambda x: x.rdm1(by_spin=by_spin, raw=raw))
-        return self._fixed.doubt + noise + bias
+        return self._fixed.doubt + np.hypot(noise, 0 if raw else self._unmet(1)) + bias
 
     def rdm2_error(self, *, by_spin: bool = False, raw: bool = False) -> np.ndarray:
         """The errors of :meth:`rdm2`, meant as :meth:`rdm1_error` is."""
@@ -76,7 +80,8 @@ class Densities(Properties):
             return self._averaged_two_body(turned_back(blocks, self._rotation, 4), raw)
 
         bias = self._bias(Densities, lambda x: x.rdm2(by_spin=by_spin, raw=raw))
-        return 2 * self._fixed.doubt + self._noise(2, shown, raw) + bias
+        noise = np.hypot(self._noise(2, shown, raw), 0 if raw else self._unmet(2))
+        return 2 * self._fixed.doubt + noise + bias
 
     def transition_rdm1(
         self, other: "Densities", *, by_spin: bool = False
@@ -133,6 +138,27 @@ class Densities(Properties):
         readout = self._fixed.readout
         return readout.error_of(rank, linear) * (1 if raw else readout.widening)
 
+    def _unmet(self, rank: int, counts: np.ndarray | None = None) -> np.ndarray | float:
+        """What a molecule's samples cannot show, since they seldom meet an element.
+
+        That is the missing amplitude times the norm of the element's excitation, here
+        taken for independent orbitals with these `counts` of electrons.
+        """
+        readout = self._fixed.readout
+        if readout.is_listed or self._fixed.system.origin.get(LATTICE):
+            return 0.0
+        counts = self.rdm1(raw=True).diagonal() if counts is None else counts
+        missing = readout.widening / readout.n_samples**0.5
+        # An orbital that seems empty or full may hold all that is missing.
+        least = min(WHOLE * missing, 0.5) ** 2
+        filling = np.clip(counts / 2, least, 1 - least)
+        chances = np.outer(1 - filling, filling)
+        if rank == 2:
+            chances = np.multiply.outer(*[chances + np.diag(filling**2)] * 2)
+            chances = chances + chances.swapaxes(1, 3)
+        # Reversed indices give the adjoint, which has the same element.
+        return UNMET * missing * (chances + chances.T) ** 0.5
+
     def _projected(self, by_spin: bool, raw: bool) -> Estimates | None:
         found = None if raw else self._fixed.correlations.projected_one_body()
         return found and found.map(lambda x: self._shown(x, by_spin, raw))
@@ -176,6 +202,8 @@ class Densities(Properties):
         noise = self._noise(
             1, lambda x: (x.sum(0) @ orbitals * orbitals.conj()).sum(0).real
         )
+        unmet = self._unmet(1, self.natural_occupations()) * np.eye(len(noise))
+        noise = np.hypot(noise, unmet.diagonal())
         bias = self._bias(Densities, lambda x: x.natural_occupations(), is_linear=False)
         return self._fixed.doubt + noise + bias
 

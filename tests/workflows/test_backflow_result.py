@@ -72,8 +72,8 @@ def test_properties_and_their_bars_are_in_the_callers_orbitals():
     for name, matrix in zip(("rdm1", "rdm2"), exact):
         true = abs(getattr(result, name)() - matrix)
         stated = getattr(result, f"{name}_error")()
-        # The rule misses elements that samples seldom meet, such as helium's.
-        assert np.mean(true <= 2 * stated + 1e-6) > 0.75
+        # The hole's place is a slow mode, of which one Lanczos step shows little.
+        assert np.mean(true <= 2 * stated) > 0.85
         assert (stated >= getattr(result, f"{name}_error")(raw=True)).all()
         assert np.median(stated) < 4 * np.median(true)
     traced = np.einsum("pqrr->pq", result.rdm2())
@@ -86,6 +86,16 @@ def test_properties_and_their_bars_are_in_the_callers_orbitals():
     assert (np.abs(result.dipole() - dipole) < 4 * noise).all() and noise.max() < 0.15
     assert abs(np.vdot(np.asarray(result), vector)) == pytest.approx(1, abs=1e-8)
     assert result.leading_determinants(1)[0][1] == pytest.approx(abs(own).max(), 1e-5)
+
+
+@pytest.mark.slow
+def test_orbitals_that_no_sample_fills_have_an_error():
+    molecule = irl.Molecule("Li 0 0 0; H 0 0 1.6")
+    result, given = irl.solve(molecule, model="backflow", steps=3), Exact(molecule)
+    ground = given.ground()[1].reshape(result.shape)
+    true = abs(result.rdm1() - fci.direct_spin1.make_rdm1(ground, *given.space))
+    assert (true < 4 * result.rdm1_error()).all()
+    assert (true > 6 * result._readout().widening * result.rdm1_error(raw=True)).any()
 
 
 def test_drawn_double_excitations_are_unbiased_on_a_driver_of_ones_own(monkeypatch):
