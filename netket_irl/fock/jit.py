@@ -1,9 +1,12 @@
 """How every kernel is compiled."""
 
+import hashlib
+import inspect
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,6 +19,12 @@ _FAULTS = (
 )
 
 
+@cache
+def _digest(folder: Path) -> str:
+    sources = map(Path.read_bytes, sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()
+
+
 class _OptionalCache(FunctionCache):
     """A cache whose faults cost a compilation, and no more."""
 
@@ -24,6 +33,11 @@ class _OptionalCache(FunctionCache):
 
     def save_overload(self, sig: Any, data: Any) -> None:
         self._attempt(super().save_overload, sig, data)
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple:
+        # Numba would keep a kernel after an upgrade of what it takes from other files.
+        folders = (Path(x).parent for x in (inspect.getfile(self._py_func), __file__))
+        return *super()._index_key(sig, codegen), *map(_digest, folders)
 
     def _attempt(self, action: Callable[..., Any], *arguments: Any) -> Any:
         try:

@@ -38,6 +38,17 @@ def test_kernels_run_without_a_cache_folder(tmp_path):
     assert printed.strip() == "[0, 1, 0]"
 
 
+def test_a_kernel_follows_an_upgrade_of_another_file(tmp_path):
+    (tmp_path / "scaling.py").write_text(
+        "from factors import FACTOR\nfrom netket_irl.fock.jit import compiled\n"
+        "print(compiled(lambda x: FACTOR * x)(1))"
+    )
+    for factor in (2, 3):
+        (tmp_path / "factors.py").write_text(f"FACTOR = {factor}")
+        command = [sys.executable, "-B", tmp_path / "scaling.py"]
+        assert int(subprocess.check_output(command)) == factor
+
+
 def doubled(x):
     return 2 * x
 
