@@ -19,7 +19,16 @@ import numba
 import numpy as np
 
 from netket_irl.fock.jit import compiled
-from netket_irl.models.spinor.vectors import WIDTH, add_multiple, at, load, store, zeros
+from netket_irl.models.spinor.vectors import (
+    TILE,
+    WIDTH,
+    add_multiple,
+    at,
+    load,
+    store,
+    transpose,
+    zeros,
+)
 
 # An update's matrix is near the identity, so a pivot of this size needs no search.
 GOOD_PIVOT = 0.3
@@ -94,7 +103,7 @@ def _determinant(s: Any, k: int, width: int, good_pivot: float) -> Any:
 @inner
 def _invert(s: Any, k: int, width: int, least_pivot: float) -> bool:
     """Invert `square` in place by Gauss-Jordan, unless a pivot is too small."""
-    square, column = s.square, s.picked
+    square, column = s.square, s.update
     for j in range(k):
         s.swaps[j] = _raise_pivot(square, j, k, width)
         pivot = square[j * width + j]
@@ -167,6 +176,12 @@ def clear(array: Any, length: int) -> None:
 
 
 @inner
+def _copy(out: Any, given: Any, length: int) -> None:
+    for v in range(0, length, WIDTH):
+        store(out, v, load(given, v))
+
+
+@inner
 def _whole(size: int) -> int:
     return (size + WIDTH - 1) // WIDTH * WIDTH
 
@@ -182,43 +197,41 @@ def _layout(t: Any, k: int, is_bare: int) -> tuple[int, int, int]:
 
 @inner
 def _pick_pairs(t: Any, s: Any, k: int, is_bare: int) -> int:
-    """Fill a Pfaffian's `square`, and give its size."""
+    """Put a Pfaffian's rows and slots in `picked`, fill `square`, and give its size.
+
+    The transpose of some of them lets whole vectors of the square be summed at once.
+    """
     n_slots, step, first = _layout(t, k, is_bare)
-    square, width, span = s.square, _whole(k + n_slots), t.row_width
-    for i in range(k + n_slots):
-        store(square, (i + 1) * width - WIDTH, zeros(square))
-        square[i * width + i] = 0
-    for j in range(k):
-        near = at(t.near, s.changed_modes[j] * t.reach)
-        amounts = at(s.amounts, j * t.amount_width)
-        for i in range(j + 1, k, ROWS):
-            a = b = c = d = amounts[0] * np.float32(0)
+    size, span, rows, columns = k + n_slots, t.row_width, s.picked, s.update
+    width, minus = _whole(size), np.float32(-1)
+    for e in range(k):
+        _copy(at(rows, step * e * span), at(s.rows, e * span), span)
+    for e in range(n_slots):
+        slot = at(s.solved, (t.first_slot + s.changed[e]) * span)
+        _copy(at(rows, (first + step * e) * span), slot, span)
+    for v in range(0, width, WIDTH):
+        for i in range(0, min(WIDTH, size - v), TILE):
+            for j in range(
+                0, t.first_slot + (n_slots if is_bare else t.n_electrons), TILE
+            ):
+                tile = at(rows, (v + i) * span + j)
+                transpose(at(columns, j * WIDTH + i), WIDTH, tile, span)
+        for e in range(k):
+            near = at(t.near, s.changed_modes[e] * t.reach)
+            amounts, row = at(s.amounts, e * t.amount_width), zeros(rows)
             for r in range(t.reach):
-                column = at(s.rows, i * span + near[r])
-                a += amounts[r] * column[0]
-                b += amounts[r] * column[span]
-                c += amounts[r] * column[2 * span]
-                d += amounts[r] * column[3 * span]
-            s.picked[i], s.picked[i + 1], s.picked[i + 2], s.picked[i + 3] = a, b, c, d
-        for i in range(j + 1, k):
-            square[step * (i * width + j)] = s.picked[i]
-            square[step * (j * width + i)] = -s.picked[i]
-    for j in range(n_slots):
-        slot, place = t.first_slot + s.changed[j], first + step * j
-        for i in range(k):
-            value = s.rows[i * span + slot]
-            square[step * i * width + place] = value
-            square[place * width + step * i] = -value
-        for i in range(j):
-            value = s.solved[slot * span + t.first_slot + s.changed[i]]
-            square[place * width + first + step * i] = value
-            square[(first + step * i) * width + place] = -value
-    return k + n_slots
+                row = add_multiple(row, amounts[r], load(columns, near[r] * WIDTH))
+            store(s.square, step * e * width + v, add_multiple(zeros(rows), minus, row))
+        for e in range(n_slots):
+            row = load(columns, (t.first_slot + s.changed[e]) * WIDTH)
+            row = add_multiple(zeros(rows), minus, row)
+            store(s.square, (first + step * e) * width + v, row)
+    return size
 
 
 @inner
 def _pfaffian(s: Any, size: int, good_pivot: float) -> Any:
-    """By Parlett and Reid, from the last pair, so that the rows grow shorter."""
+    """By Parlett and Reid, below the diagonal and from the last pair upwards."""
     square, width, total = s.square, _whole(size), s.values[0] * 0 + 1
     for j in range(size - 2, -1, -2):
         upper, lower, best = at(square, j * width), at(square, (j + 1) * width), j
@@ -229,9 +242,15 @@ def _pfaffian(s: Any, size: int, good_pivot: float) -> Any:
                 best, top = (i, found) if found > top else (best, top)
         if best != j:
             total = -total
-            for i in range(0, (j + 2) * width, width):
-                square[i + j], square[i + best] = square[i + best], square[i + j]
-            _swap_rows(square, j * width, best * width, j + 2)
+            other = at(square, best * width)
+            for i in range(best):
+                upper[i], other[i] = other[i], upper[i]
+            for i in range(best + 1, j):
+                upper[i], square[i * width + best] = (
+                    -square[i * width + best],
+                    -upper[i],
+                )
+            upper[best], lower[best], lower[j] = -upper[best], lower[j], lower[best]
         pivot = -lower[j]
         total *= pivot
         if pivot == 0:
@@ -240,7 +259,7 @@ def _pfaffian(s: Any, size: int, good_pivot: float) -> Any:
         for v in range(0, j, WIDTH):
             a = add_multiple(zeros(square), scale, load(upper, v))
             b = add_multiple(zeros(square), -scale, load(lower, v))
-            for i in range(j):
+            for i in range(v + 1, j):
                 new = add_multiple(load(square, i * width + v), lower[i], a)
                 store(square, i * width + v, add_multiple(new, upper[i], b))
     return total
@@ -258,7 +277,7 @@ def ratio(t: Any, s: Any, k: int, is_bare: int) -> Any:
 @inner
 def _sweep(t: Any, s: Any, k: int, is_bare: int) -> None:
     """Add ``W^T Q^-1 W`` to a Pfaffian's `solved`, for the rows `W` of the square."""
-    n_slots, step, first = _layout(t, k, is_bare)
+    n_slots, step, _ = _layout(t, k, is_bare)
     size, span, inverse, rows = k + n_slots, t.row_width, s.square, s.picked
     width = _whole(size)
     # A symmetric part would grow with each update.
@@ -266,16 +285,10 @@ def _sweep(t: Any, s: Any, k: int, is_bare: int) -> None:
         for j in range(i + 1):
             value = np.float32(0.5) * (inverse[i * width + j] - inverse[j * width + i])
             inverse[i * width + j], inverse[j * width + i] = value, -value
-    for e in range(k):
-        slot = at(s.solved, (t.first_slot + s.changed[e]) * span)
-        for v in range(0, span, WIDTH):
-            store(rows, step * e * span + v, load(s.rows, e * span + v))
-            if e < n_slots:
-                store(rows, (first + step * e) * span + v, load(slot, v))
-        clear(slot, span)
     # Each old electron's slot goes to its successor.
     for e in range(k):
         column = t.first_slot + s.changed[e]
+        clear(at(s.solved, column * span), span)
         for i in range(size):
             rows[i * span + column] = 0
         rows[step * e * span + column] = -1

@@ -204,10 +204,10 @@ def _new_rows(t: Tables, s: Work, k: int) -> None:
                 odd = add_multiple(odd, units[j + 1], load(layer, (j + 2) * width))
             store(s.amounts, e * width + v, add(even, odd))
     width = t.row_width
-    for e in range(k):
-        near = at(t.near, s.changed_modes[e] * reach)
-        amounts = at(s.amounts, e * t.amount_width)
-        for v in range(0, width, WIDTH):
+    for v in range(0, width, WIDTH):
+        for e in range(k):
+            near = at(t.near, s.changed_modes[e] * reach)
+            amounts = at(s.amounts, e * t.amount_width)
             row = zeros(amounts)
             for r in range(reach):
                 row = add_multiple(row, amounts[r], load(s.solved, near[r] * width + v))

@@ -214,8 +214,8 @@ class _Plan:
         widths = form.n_hidden, reach + 1, first_slot + k, n
         units, amounts, row, sites = map(_whole, widths)
         height, side = (n_modes + k, 2 * k) if first_slot else (n_modes, k)
-        # Products run over by up to a group of rows.
-        tall, square = (side + ROWS) * row, (side + ROWS) * _whole(side)
+        # Products run over by up to a group of rows, and transposes by a vector.
+        tall, square = (_whole(side) + ROWS) * row, (side + ROWS) * _whole(side)
         self._members = [
             *[("q", max(2 * n, 2 * kernel.MOST_MOVES) + 1)] * 11,
             *[("f", x) for x in (3 * sites, 6 * kernel.MOST_MOVES, sites, sites)],

@@ -6,12 +6,15 @@ vectorise loops so short, and Numba's arrays cost more to pass than to sum.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 # Numbers in a vector. Two or four registers hide some of the latency of a sum.
 WIDTH = 32
+# The side of a square that fits the registers.
+TILE = 16
 _FUSED = ("contract",)
 
 
@@ -97,6 +100,30 @@ def _shuffled(builder: Any, vector: Any, places: list[int]) -> Any:
 
 
 @intrinsic
+def _transpose(_: Any, out: Any, out_step: Any, given: Any, step: Any) -> Any:
+    """Of a `TILE` of numbers. The steps lead from each row to the next."""
+    kind = ir.VectorType(ir.IntType(given.dtype.bitwidth), TILE)
+    zipped = np.arange(2 * TILE).reshape(2, -1).T.reshape(2, -1).tolist()
+    masks = [ir.VectorType(ir.IntType(32), TILE)(x) for x in zipped]
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> None:
+        def rows(start: Any, step: Any) -> list:
+            offsets = (builder.mul(step, step.type(i)) for i in range(TILE))
+            places = (builder.gep(start, [x]) for x in offsets)
+            return [builder.bitcast(x, kind.as_pointer()) for x in places]
+
+        tile = [builder.load(x, align=4) for x in rows(*args[2:])]
+        # Each perfect shuffle moves one bit of the row's number into the column's.
+        for _ in range(TILE.bit_length() - 1):
+            pairs = zip(tile, tile[TILE // 2 :])
+            tile = [builder.shuffle_vector(*pair, x) for pair in pairs for x in masks]
+        for row, place in zip(tile, rows(*args[:2])):
+            builder.store(row, place, align=4)
+
+    return types.void(out, types.intp, given, types.intp), build
+
+
+@intrinsic
 def _add(_: Any, left: Any, right: Any) -> Any:
     return left(left, left), lambda _, builder, __, args: builder.fadd(*args)
 
@@ -148,4 +175,5 @@ at: Any = _at
 load: Any = _load
 pointers: Any = _pointers
 store: Any = _store
+transpose: Any = _transpose
 zeros: Any = _zeros
