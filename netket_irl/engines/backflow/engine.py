@@ -61,8 +61,9 @@ from netket_irl.operators.whole_space import count_states
 
 # A projection must leave room for so many steps, or plain ones would gain more.
 LEAST_PROJECTED_STEPS = 120
-# A second layer goes on learning for so many times as long.
-DEEP_PATIENCE = 3
+# Past so many sites a second layer needs more: what steps gain grows with the lattice,
+# and what a projection gains does not.
+DEEP_SITES = 32
 # The most images if there is no deadline to bound them.
 UNTIMED_IMAGES = 4
 
@@ -178,7 +179,8 @@ class BackflowEngine(Engine):
         sites, most = SiteCouplings.of(molecule), float(UNTIMED_IMAGES)
         if options.max_time:
             left = seconds_for_another_model(options)
-            left /= DEEP_PATIENCE if old.state.model.form.inner_reach else 1
+            if old.state.model.form.inner_reach:
+                left /= max(sites.n_sites / DEEP_SITES, 1) ** 2
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
             if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):
                 return trained

@@ -21,7 +21,7 @@ N_SAMPLES, N_BLOCKS = 4096, 16
 LEAST_WEIGHT, MOST_WEIGHT = 0.05, 0.98
 # So many are raced, since their order before training says little of that after it.
 MOST_SECTORS = 3
-TRANSLATIONS = "the translations"
+TRANSLATIONS, POINT_GROUP = "the translations", "the point group"
 
 
 class Projection(NamedTuple):
@@ -40,8 +40,9 @@ def next_sectors(
     ``r_g = (U_g psi) / psi``, each is ``<E_loc* P> / <P>`` for ``P = sum chi_g* r_g``.
     """
     model, x, local = state.model, None, np.zeros(0)
-    for name, group in _groups(sites):
-        if not 1 < len(group) <= most_images / len(np.asarray(model.form.characters)):
+    is_deep, n_images = bool(model.form.inner_reach), model.form.images.shape[0]
+    for name, group in _groups(sites, is_deep):
+        if not 1 < len(group) <= most_images / n_images:
             continue
         if x is None:
             length = -(-N_SAMPLES // state.sampler.n_chains)
@@ -56,7 +57,9 @@ def next_sectors(
             for part in (shares, shares * (local - local.mean()).conj())
         )
         weight = weights.mean(axis=1)
-        if not LEAST_WEIGHT < weight.max() < MOST_WEIGHT:
+        # Its images free a deep network of the symmetry, even if it has that already.
+        is_freeing = is_deep and n_images == 1 and name == POINT_GROUP
+        if not LEAST_WEIGHT < weight.max() < (np.inf if is_freeing else MOST_WEIGHT):
             continue
         with np.errstate(all="ignore"):
             energy = energies.mean(axis=1) / weight
@@ -126,13 +129,17 @@ def _on_modes(group: np.ndarray, sites: SiteCouplings) -> np.ndarray:
     return np.hstack([exact + n * spin for spin in range(len(sites.n_fermions))])
 
 
-def _groups(sites: SiteCouplings) -> Iterator[tuple[str, np.ndarray]]:
+def _groups(sites: SiteCouplings, is_deep: bool) -> Iterator[tuple[str, np.ndarray]]:
     """As permutations of the modes, in the order of their gain for their cost."""
-    numbers = sites.n_fermions
-    yield TRANSLATIONS, _on_modes(sites.translations, sites)
+    numbers, turns = sites.n_fermions, _on_modes(sites.point_group, sites)
+    shifts = TRANSLATIONS, _on_modes(sites.translations, sites)
+    if is_deep:
+        yield from ((POINT_GROUP, turns), shifts)
+        return
+    yield shifts
     if len(numbers) == 2 and numbers[0] == numbers[1] and not sites.spin_field.any():
         yield "the spin flip", sites.spin_flips
-    yield "the point group", _on_modes(sites.point_group, sites)
+    yield POINT_GROUP, turns
 
 
 def _characters(group: np.ndarray, is_complex: bool) -> np.ndarray:

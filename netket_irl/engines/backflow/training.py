@@ -82,6 +82,8 @@ def train(driver: VMC_IRL, job: Job, may_project: bool, ending: float) -> str:
     schedule = _Schedule(options, ending, steps or MAX_STEPS)
     if may_project:
         last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
+        # A second layer would spend itself on learning the symmetry.
+        last = 0 if driver.state.model.form.inner_reach else last
         schedule.plain_until = last, options.began + PLAIN_SHARE * options.seconds
     state, step = driver.state, driver.stepper.step
     if isinstance(step, SampledStep):
