@@ -88,7 +88,7 @@ def edge(count: int) -> None:
     )
 
 
-def picture(seconds: int = 600) -> None:
+def picture(seconds: int = 1780) -> None:
     result = hubbard(8, 32, seconds / 4)
     removal = irl.spectrum(result, "removal", left_of(seconds) / 2, **QUIET)
     addition = irl.spectrum(result, "addition", left_of(seconds), **QUIET)
