@@ -249,7 +249,8 @@ def test_each_paired_start_belongs_to_an_irrep(graph, repulsion, kinds):
 def test_a_long_run_gives_a_pfaffian_its_second_layer(tmp_path, monkeypatch):
     monkeypatch.setattr("netket_irl.engines.backflow.launch.DEFAULT_STEPS", 20)
     operator, path = lattice(RING, (3, 3), -6.0), tmp_path / "saved"
-    irl.solve(operator, model="backflow", steps=30, checkpoint=path)
+    first = irl.solve(operator, model="backflow", steps=30, checkpoint=path)
+    assert "second layer; projected on the symmetric sector" in first.model_reason
     result, matrix = irl.solve(operator, steps=150, resume=path), matrix_of(operator)
     assert "second layer" in result.model_reason and result.state.model.form.n_paired
     assert abs(result.state.parameters["mixing"]).max() > 0
