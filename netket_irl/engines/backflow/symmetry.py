@@ -134,6 +134,7 @@ def _groups(sites: SiteCouplings, is_deep: bool) -> Iterator[tuple[str, np.ndarr
     numbers, turns = sites.n_fermions, _on_modes(sites.point_group, sites)
     shifts = TRANSLATIONS, _on_modes(sites.translations, sites)
     if is_deep:
+        # Singlet pairs under a tied network keep the spin flip already.
         yield from ((POINT_GROUP, turns), shifts)
         return
     yield shifts

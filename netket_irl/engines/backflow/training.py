@@ -142,11 +142,9 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         self.reason = archive.agreed(self._reason_to_stop(driver))
         if self.reason:
             raise nk.callbacks.RunFinished(self.reason)
-        count = driver.state.n_samples
+        count, model = driver.state.n_samples, driver.state.model
         if 2 * count * driver.state.n_parameters <= MOST_ENTRIES:
-            count *= 1 + has_stalled(
-                driver.outcome.energies, is_deep(driver.state.model)
-            )
+            count *= 1 + has_stalled(driver.outcome.energies, is_deep(model))
         set_samples(driver.state, count)
 
     def on_step_end(self, step: int, log_data: dict, driver: Any) -> None:

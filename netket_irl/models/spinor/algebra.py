@@ -204,6 +204,7 @@ def _pick_pairs(t: Any, s: Any, k: int, is_bare: int) -> int:
     n_slots, step, first = _layout(t, k, is_bare)
     size, span, rows, columns = k + n_slots, t.row_width, s.picked, s.update
     width, minus = _whole(size), np.float32(-1)
+    n_columns = t.first_slot + (n_slots if is_bare else t.n_electrons)
     for e in range(k):
         _copy(at(rows, step * e * span), at(s.rows, e * span), span)
     for e in range(n_slots):
@@ -211,9 +212,7 @@ def _pick_pairs(t: Any, s: Any, k: int, is_bare: int) -> int:
         _copy(at(rows, (first + step * e) * span), slot, span)
     for v in range(0, width, WIDTH):
         for i in range(0, min(WIDTH, size - v), TILE):
-            for j in range(
-                0, t.first_slot + (n_slots if is_bare else t.n_electrons), TILE
-            ):
+            for j in range(0, n_columns, TILE):
                 tile = at(rows, (v + i) * span + j)
                 transpose(at(columns, j * WIDTH + i), WIDTH, tile, span)
         for e in range(k):
