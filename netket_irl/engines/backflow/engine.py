@@ -44,7 +44,6 @@ from netket_irl.engines.backflow.training import (
     PROJECTION_DUE,
     SETTLED,
     first_samples,
-    is_deep,
     seconds_for_another_model,
     train,
 )
@@ -180,7 +179,7 @@ class BackflowEngine(Engine):
         sites, most = SiteCouplings.of(molecule), float(UNTIMED_IMAGES)
         if options.max_time:
             left = seconds_for_another_model(options)
-            if is_deep(old.state.model):
+            if old.state.model.form.inner_reach:
                 left /= max(sites.n_sites / DEEP_SITES, 1) ** 2
             # Timing a step takes twenty, which a run that is far too slow cannot spare.
             if archive.agreed(left < LEAST_PROJECTED_STEPS * costs.step):

@@ -55,11 +55,6 @@ def first_samples() -> int:
     return FIRST_SAMPLES if devices.on_cpu() else DEVICE_SAMPLES
 
 
-def is_deep(model: Any) -> bool:
-    """Whether a backflow has a second layer."""
-    return bool(getattr(model.form, "inner_reach", 0))
-
-
 def seconds_for_another_model(options: SolveOptions) -> float:
     """Those left to train a model that has yet to be compiled."""
     left = training_deadline(options) - time.monotonic()
@@ -88,7 +83,7 @@ def train(driver: VMC_IRL, job: Job, may_project: bool, ending: float) -> str:
     if may_project:
         last = np.inf if steps is None or steps < DEFAULT_STEPS else PLAIN_SHARE * steps
         # A second layer would spend itself on learning the symmetry.
-        last = 0 if is_deep(driver.state.model) else last
+        last = 0 if driver.state.model.form.inner_reach else last
         schedule.plain_until = last, options.began + PLAIN_SHARE * options.seconds
     state, step = driver.state, driver.stepper.step
     if isinstance(step, SampledStep):
@@ -142,9 +137,9 @@ class _Schedule(nk.callbacks.AbstractCallback, mutable=True):  # type: ignore[ca
         self.reason = archive.agreed(self._reason_to_stop(driver))
         if self.reason:
             raise nk.callbacks.RunFinished(self.reason)
-        count, model = driver.state.n_samples, driver.state.model
+        count = driver.state.n_samples
         if 2 * count * driver.state.n_parameters <= MOST_ENTRIES:
-            count *= 1 + has_stalled(driver.outcome.energies, is_deep(model))
+            count *= 1 + has_stalled(driver.outcome.energies)
         set_samples(driver.state, count)
 
     def on_step_end(self, step: int, log_data: dict, driver: Any) -> None:

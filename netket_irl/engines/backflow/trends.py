@@ -13,8 +13,7 @@ MIN_TREND_STEPS, TREND_EVERY = 100, 25
 TREND_ERRORS, TREND_SHARE = 2.0, 0.5
 # A spinor backflow's samples double when its energy has not fallen by its noise over
 # the last third of the steps. That is looked at each time that the steps have doubled.
-# A second layer goes on falling beneath that noise, and gains more from steps.
-FIRST_GROWTH, DEEP_GROWTH = 100, 1600
+FIRST_GROWTH = 100
 
 
 def has_settled(energies: Sequence[float], accuracy: float) -> bool:
@@ -31,9 +30,9 @@ def has_settled(energies: Sequence[float], accuracy: float) -> bool:
     return fall + TREND_ERRORS * noise < TREND_SHARE * accuracy
 
 
-def has_stalled(energies: list[float], is_deep: bool = False) -> bool:
+def has_stalled(energies: list[float]) -> bool:
     known = np.array(energies)[np.isfinite(energies)]
-    periods, rest = divmod(len(known), DEEP_GROWTH if is_deep else FIRST_GROWTH)
+    periods, rest = divmod(len(known), FIRST_GROWTH)
     if rest or periods.bit_count() != 1:
         return False
     older, newer = np.array_split(known[len(known) // 3 :], 2)
