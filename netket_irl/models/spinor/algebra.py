@@ -176,7 +176,8 @@ def clear(array: Any, length: int) -> None:
 
 
 @inner
-def _copy(out: Any, given: Any, length: int) -> None:
+def copy(out: Any, given: Any, length: int) -> None:
+    """It runs over to a whole vector."""
     for v in range(0, length, WIDTH):
         store(out, v, load(given, v))
 
@@ -206,10 +207,10 @@ def _pick_pairs(t: Any, s: Any, k: int, is_bare: int) -> int:
     width, minus = _whole(size), np.float32(-1)
     n_columns = t.first_slot + (n_slots if is_bare else t.n_electrons)
     for e in range(k):
-        _copy(at(rows, step * e * span), at(s.rows, e * span), span)
+        copy(at(rows, step * e * span), at(s.rows, e * span), span)
     for e in range(n_slots):
         slot = at(s.solved, (t.first_slot + s.changed[e]) * span)
-        _copy(at(rows, (first + step * e) * span), slot, span)
+        copy(at(rows, (first + step * e) * span), slot, span)
     for v in range(0, width, WIDTH):
         for i in range(0, min(WIDTH, size - v), TILE):
             for j in range(0, n_columns, TILE):

@@ -13,6 +13,7 @@ import numpy as np
 
 from netket_irl.models.spinor.algebra import (
     clear,
+    copy,
     entry,
     inner,
     ratio,
@@ -233,8 +234,7 @@ def _strip(t: Tables, first: Work, image: int) -> None:
             store(s.field, c * width + v, total)
         for p in range(n):
             exponent += FEATURES[c, s.state[p]] * s.field[c * width + p]
-    for v in range(0, t.height * t.row_width, WIDTH):
-        store(s.solved, v, load(t.orbitals, v))
+    copy(s.solved, t.orbitals, t.height * t.row_width)
     s.values[DETERMINANT], s.values[EXPONENT], s.counts[IS_BARE] = 1, exponent, 1
 
 
