@@ -32,7 +32,7 @@ from netket_irl.spectra.peaks import Response
 from netket_irl.spectra.probes import FEWER, Probes
 
 BATCH, PILOT_SHARE = 512, 0.3
-# Samples on which a term that breaks the translations is sure to act.
+# Enough samples that each term of a local operator acts on some of them.
 N_CHECKED = 64
 # The pilot's samples for each function that it fits, and the combinations it keeps.
 SAMPLES_PER_FUNCTION, KRYLOV_SIZE = 12, 20
